@@ -1,4 +1,7 @@
-"""Anderson's mixing: the last few steps of an iteration tell where its steps would vanish."""
+"""Anderson acceleration of a fixed-point iteration.
+
+See Anderson, J. ACM 12 (1965), 547, and Walker and Ni, SIAM J. Numer. Anal. 49 (2011), 1715.
+"""
 
 import numpy as np
 
@@ -6,34 +9,40 @@ from rpickle_fd.runtime.arrays import Array
 
 #: How many earlier steps are mixed with the latest.
 MEMORY = 4
-#: Keeps the mixing solvable when the steps change in nearly the same direction.
+#: Regularizes the least-squares problem when the differences of the steps are nearly parallel.
 RIDGE = 1e-8
 
 
 class Anderson:
-    """The latest points of an iteration, and the step that was proposed at each."""
+    """The history for Anderson acceleration: the latest iterates, and the step that was proposed at each."""
 
     def __init__(self) -> None:
         self._history: list[tuple[Array, Array]] = []
 
     def add(self, point: Array, step: Array) -> None:
+        """Record an iterate and its proposed step, and drop the oldest beyond ``MEMORY``."""
         self._history = [*self._history[-MEMORY:], (point, step)]
 
     def forget_all(self) -> None:
+        """Clear the history."""
         self._history.clear()
 
     def forget_earlier(self) -> None:
+        """Clear the history except for the latest iterate."""
         del self._history[:-1]
 
     def mixed_step(self) -> Array | None:
-        """From the latest point to where the steps, taken as linear in the point, vanish. None unless that is ahead."""
+        """Return the accelerated step from the latest iterate, to where a linear model of the steps vanishes.
+
+        Return None if there is only one iterate, or if the result points against the latest proposed step.
+        """
         if len(self._history) < 2:
             return None
         points, steps = zip(*self._history, strict=True)
         latest = steps[-1]
         moves = np.diff(points, axis=0)
         changes = np.diff(steps, axis=0)
-        # The shares of the changes that come nearest to the latest step, by least squares in normalized changes.
+        # Fit the differences of the steps to the latest step by least squares, each scaled to unit length.
         sizes = np.linalg.norm(changes, axis=1) + 1e-100
         gram = changes @ changes.T / np.outer(sizes, sizes) + RIDGE * np.eye(len(sizes))
         weights = np.linalg.solve(gram, changes @ latest / sizes) / sizes

@@ -1,4 +1,4 @@
-"""Calls the functions of our C files, which PyOP2 compiles and caches like any of Firedrake's kernels."""
+"""Calls the functions of the package's C files, which PyOP2 compiles and caches like Firedrake's kernels."""
 
 import ctypes
 import math
@@ -18,16 +18,17 @@ Argument: TypeAlias = Array | int | ctypes.Structure | ctypes.Array
 
 
 class CLibrary:
-    """A C file. Its functions take pointers and ``long``."""
+    """A C file that is compiled on first use. Its functions take pointers and ``long``, and return ``int`` or nothing."""
 
     def __init__(self, source: Path) -> None:
         self._source = source
 
     def __call__(self, name: str, *arguments: Argument) -> int:
-        """Arrays must be contiguous, and of the type that the function expects."""
+        """Call the C function ``name``. Arrays must be contiguous, and of the type that it expects."""
         return int(self.function(name)(*map(_to_ctypes, arguments)))
 
     def function(self, name: str) -> Any:
+        """Return the ctypes function ``name``, for a caller that converts its own arguments."""
         return getattr(self._compiled, name)
 
     @cached_property
@@ -36,11 +37,12 @@ class CLibrary:
 
 
 def _source_with_headers(source: Path) -> str:
-    """With our headers in place, since a kernel is cached by its text."""
+    """Return the text of a C file with its local headers inlined, since PyOP2 caches a kernel by its text."""
     return re.sub(r'#include "(.+)"', lambda line: _source_with_headers(source.parent / line[1]), source.read_text())
 
 
 def _to_ctypes(argument: Argument) -> Any:
+    """Convert an array or a structure to a pointer, and an integer to a ``long``."""
     if isinstance(argument, np.ndarray):
         assert argument.flags.c_contiguous
         return ctypes.c_void_p(address(argument))
@@ -50,7 +52,7 @@ def _to_ctypes(argument: Argument) -> Any:
 
 
 def address(array: Array) -> int:
-    """That of a contiguous array. NumPy's own way takes as long as a small kernel."""
+    """Return the address of a contiguous array. NumPy's ``ctypes.data`` takes as long as a small kernel."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # It is read-only or empty.
@@ -58,7 +60,7 @@ def address(array: Array) -> int:
 
 
 def aligned(*shape: int) -> Array:
-    """An empty array that starts on a cache line."""
+    """Return an uninitialized array of doubles that starts on a cache line."""
     count = math.prod(shape)
     buffer = np.empty(count + CACHE_LINE // 8)
     start = -address(buffer) % CACHE_LINE // 8
@@ -66,8 +68,10 @@ def aligned(*shape: int) -> Array:
 
 
 def doubles(values: Array) -> Array:
+    """Return ``values`` as a contiguous array of doubles, without a copy if possible."""
     return np.ascontiguousarray(values, float)
 
 
 def integers(values: Array) -> Array:
+    """Return ``values`` as a contiguous array of 32-bit integers, without a copy if possible."""
     return np.ascontiguousarray(values, np.int32)

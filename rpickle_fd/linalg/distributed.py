@@ -1,4 +1,7 @@
-"""Matrices with a row for each node. A crew makes them a block of columns at a time, and a mesh's ranks divide them."""
+"""Tall matrices, such as Jacobians with a row for each node.
+
+They are computed in blocks of columns, which the replicas divide. The ranks of a mesh each store a range of the rows.
+"""
 
 import math
 from bisect import bisect_left
@@ -14,21 +17,26 @@ from rpickle_fd.runtime.arrays import Array, Operator, blocks
 from rpickle_fd.runtime.mpi.collectives import concatenated, summed
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 
-#: A block of directions has this many columns. It has up to twice as many while they stay in the processor's cache.
+#: A block has this many columns, or twice as many if it then has few enough entries to stay in the processor's cache.
 BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
-#: It has fewer where it would take more numbers than this, or where each rank of a mesh has all of it; down to a few.
+#: A block has fewer columns, down to the fewest, if it would exceed this many entries or several ranks each hold it
+#: all.
 BLOCK_ENTRIES, FEWEST_COLUMNS = 20_000_000, 4
-#: A matrix with more entries is :func:`compact` in single precision.
+#: :func:`compact_matrix` stores a matrix with more entries in single precision.
 DOUBLE_ENTRIES = 4_000_000
-#: A member multiplies this many runs in one go, each of that many rows.
+#: A product is summed over chunks of ``CACHED_ROWS`` rows, and a replica takes this many chunks at a time.
 CHUNKS_PER_ITEM, CACHED_ROWS = 32, 1024
 
-#: Gives these columns of a matrix.
+#: Returns the given columns of a matrix.
 Columns = Callable[[slice], Array]
 
 
 def block_width(longest: int, ranks: int = 1) -> int:
-    """The columns of a block of directions, given the ``longest`` array that each becomes and the mesh's ``ranks``."""
+    """Return the number of columns to process at once.
+
+    ``longest`` is the length of the longest array that one column becomes, and ``ranks`` is the number of ranks of the
+    mesh.
+    """
     if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES:
         return 2 * BLOCK_COLUMNS
     most = min(BLOCK_ENTRIES // longest, BLOCK_COLUMNS) // ranks
@@ -36,12 +44,12 @@ def block_width(longest: int, ranks: int = 1) -> int:
 
 
 def unit_columns(size: int, columns: slice) -> Array:
-    """Those of the identity."""
+    """Return the given ``columns`` of the identity matrix of this ``size``."""
     return np.eye(size, columns.stop - columns.start, -columns.start)
 
 
 def by_columns(get_columns: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
-    """The whole matrix. The ``sync_keys`` are as for :func:`parallel_map`."""
+    """Return the whole matrix, computed in blocks of ``width`` columns by :func:`parallel_map` with the ``sync_keys``."""
     parts = list(blocks(shape[1], width))
     if len(parts) == 1:
         return get_columns(parts[0])
@@ -53,7 +61,14 @@ def by_columns(get_columns: Columns, shape: tuple[int, int], width: int, *sync_k
 
 @dataclass(frozen=True, eq=False)
 class RowDistributedMatrix:
-    """Each rank of a mesh's ``comm`` has its ``own`` chunk of ``rows``. Methods are collective, on whole arrays."""
+    """A matrix whose rows are divided among the ranks of a mesh. Methods are collective, on whole arrays.
+
+    Attributes:
+        local: this rank's rows, dense or sparse.
+        rows: the range of those rows in the whole matrix.
+        height: the number of rows of the whole matrix.
+        comm: the communicator of the mesh.
+    """
 
     own: Operator
     rows: slice
@@ -62,6 +77,7 @@ class RowDistributedMatrix:
 
     @classmethod
     def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "RowDistributedMatrix":
+        """Distribute a ``matrix`` that every rank holds whole."""
         rows = _local_rows(matrix.shape[0], comm)
         return cls(matrix[rows], rows, matrix.shape[0], comm)
 
@@ -69,7 +85,7 @@ class RowDistributedMatrix:
     def made(
         cls, get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
     ) -> "RowDistributedMatrix":
-        """As by :func:`by_columns`."""
+        """Compute a matrix as :func:`assemble_by_columns` does, keeping only this rank's rows."""
         height, count = shape
         rows = _local_rows(height, comm)
         own = by_columns(lambda part: get_columns(part)[rows], (rows.stop - rows.start, count), width, *sync_keys)
@@ -77,16 +93,16 @@ class RowDistributedMatrix:
 
     @property
     def count(self) -> int:
-        """That of the columns."""
+        """The number of columns."""
         return int(self.own.shape[1])
 
     @cached_property
     def sums(self) -> Array:
-        """Those of the columns."""
+        """The sum of each column."""
         return self.transposed_times(np.ones(self.height))
 
     def part(self, rows: slice) -> "RowDistributedMatrix":
-        """The matrix of these rows."""
+        """Return the submatrix of the given ``rows``. Each row stays on its rank."""
         chosen = range(self.height)[rows]
         place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
         local_rows = chosen[place]
@@ -94,22 +110,26 @@ class RowDistributedMatrix:
         return replace(self, own=own, rows=place, height=len(chosen))
 
     def columns(self, columns: slice = slice(None)) -> Array:
+        """Return the given ``columns`` as a dense array, whole on every rank."""
         own = self.own[:, columns]
         return concatenated(own.toarray() if sp.issparse(own) else own, self.comm)
 
     def times(self, weights: Array) -> Array:
+        """Return the matrix times a vector or a block."""
         return concatenated(self.own @ weights, self.comm)
 
     def transposed_times(self, values: Array) -> Array:
+        """Return the transposed matrix times a vector or a block."""
         return summed(self.own.T @ values[self.rows], self.comm)
 
     def gram(self) -> Array:
+        """Return the Gram matrix AᵀA of this matrix A."""
         return summed(self.own.T @ self.own, self.comm)
 
 
 @dataclass(frozen=True, eq=False)
 class _ColumnBlocks:
-    """A matrix as the blocks of columns in which it was made. Joining them is a copy that no crew could share."""
+    """A matrix stored as the blocks of columns in which it was computed. Every replica would repeat joining them."""
 
     column_blocks: list[Array]
 
@@ -124,7 +144,7 @@ class _ColumnBlocks:
         return _ColumnBlocks([block[rows] for block in self.column_blocks])
 
     def columns(self, columns: slice = slice(None)) -> Array:
-        """A run of them, in double precision."""
+        """Return a range of the columns, in double precision."""
         start, stop, _ = columns.indices(self.shape[1])
         pieces = []
         for block in self.column_blocks:
@@ -136,10 +156,10 @@ class _ColumnBlocks:
 
 @dataclass(frozen=True, eq=False)
 class _SinglePrecisionMatrix(RowDistributedMatrix):
-    """Its columns are held in single precision, divided by their ``scales``.
+    """A distributed matrix whose columns are stored in single precision, divided by their ``scales``.
 
-    That moves a singular value by less than 1e-7 of the largest. Rounding the sums of a Gram matrix too would do so to
-    its square, so all sums are taken in double precision.
+    The rounding moves a singular value by less than 1e-7 of the largest. Rounding the sums of a Gram matrix too would
+    do so to its square, so all sums are taken in double precision.
     """
 
     own: _ColumnBlocks
@@ -168,7 +188,10 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
     def _sum_over_chunks(
         self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *sync_keys: object
     ) -> Array:
-        """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
+        """Return the sum of ``term(entries, local_rows)`` over all chunks of rows on all ranks.
+
+        Each term has the shape ``(column_count, *width)``.
+        """
         zero = np.zeros((self.count, *width))
         length = max([CACHED_ROWS, *width])
         chunks = list(blocks(len(self.own), length))
@@ -185,7 +208,7 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
 def compact(
     get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
 ) -> RowDistributedMatrix:
-    """As :meth:`RowDistributedMatrix.made`, but in single precision if it is large."""
+    """Return a matrix as :meth:`RowDistributedMatrix.from_columns` does, but in single precision if it is large."""
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
         return RowDistributedMatrix.made(get_columns, shape, width, comm, *sync_keys)
@@ -198,11 +221,12 @@ def compact(
 
 
 def _local_rows(height: int, comm: MPI.Comm) -> slice:
+    """Return this rank's range of the rows, when ``height`` rows are divided evenly."""
     return slice(height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size)
 
 
 def _to_single_precision(block: Array, rows: slice) -> tuple[Array, Array]:
-    """These ``rows`` in single precision, whatever the units of the columns; and the columns' norms."""
+    """Return the ``rows`` of ``block`` in single precision, and the column norms by which they were divided."""
     norms = np.sqrt(np.einsum("nk,nk->k", block, block))
     rounded = np.empty(block[rows].shape, np.float32)
     with np.errstate(invalid="ignore"):

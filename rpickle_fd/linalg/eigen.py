@@ -16,10 +16,12 @@ from rpickle_fd.runtime.petsc_options import inserted_options
 def symmetric_eigenpairs(
     matrix: Array, count: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
 ) -> tuple[Array, Array]:
-    """The ``count`` largest eigenvalues of a dense symmetric matrix, falling, and eigenvectors as columns.
+    """Return the ``count`` largest eigenvalues of a dense symmetric matrix, descending, and eigenvectors as columns.
 
-    A Krylov method sees one direction of each eigenspace, and so can miss copies of a repeated eigenvalue. It is run
-    again from a new vector, with what was found deflated, until it finds nothing larger.
+    SLEPc runs LAPACK, or the Krylov-Schur method (Stewart, SIAM J. Matrix Anal. Appl. 23 (2001), 601). A Krylov method
+    sees one direction of each eigenspace, and so can miss copies of a repeated eigenvalue. It is therefore restarted
+    from a new vector, with the known eigenpairs deflated, until it finds nothing larger. ``parameters`` and ``prefix``
+    give the user's PETSc options.
     """
     # Krylov-Schur wins only for a small share of the spectrum.
     is_krylov = len(matrix) > 500 and count < len(matrix) // 10
@@ -42,6 +44,11 @@ def symmetric_eigenpairs(
 def _slepc_eigenpairs(
     matrix: Array, count: int, start: Array | None, method: str, scale: float, options: Callable[[], Any]
 ) -> tuple[Array, Array]:
+    """Return the ``count`` leading eigenpairs from one serial solve of the EPS type ``method``.
+
+    The matrix is divided by ``scale``, since the tolerance is absolute. ``start`` is the initial vector, if any.
+    ``options`` returns a context that inserts the user's options and yields their prefix.
+    """
     SLEPc = slepc()
     size = len(matrix)
     operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)

@@ -1,6 +1,6 @@
-/* The multifrontal method, without pivoting.
+/* The multifrontal method, without pivoting (Duff and Reid, ACM Trans. Math. Softw. 9 (1983), 302).
  *
- * For each side of the factor, a front is worked on as the upper triangle of a dense matrix with rows `stride` apart.
+ * For each side of the factor (see layout.h), a front is the upper triangle of a dense matrix with rows `stride` apart.
  * Whole vectors and panels reach beyond that triangle, into entries that nothing reads.
  */
 #include "layout.h"
@@ -34,7 +34,7 @@ static void update_panel(const Front *front, double *dense, long stride, const d
     if (j < end) update_tile(front, dense, stride, other, from, to, i, j, 1);
 }
 
-/* Row k is complete. It goes into the factor, and is subtracted from the later rows of its panel. */
+/* Stores the finished pivot row k in the factor, and subtracts it from the later rows of its panel. */
 static void take_pivot(const Front *front, long sides, double **dense, long stride, double **factor, double *inverses,
                        long k)
 {
@@ -65,7 +65,7 @@ static void eliminate(const Front *front, long sides, double **dense, long strid
     }
 }
 
-/* Starts a side of the front with the matrix's own entries. `local` gives each place's row in the front. */
+/* Initializes a side of the front with the matrix's entries. `local` maps a permuted row to the front's row. */
 static void load(const Layout *layout, const Front *front, long side, const double *entries, const int *local,
                  double *dense, long stride)
 {
@@ -80,7 +80,7 @@ static void load(const Layout *layout, const Front *front, long side, const doub
         }
 }
 
-/* Adds the triangle that a child has left, which ends at `top`, and gives where it starts. */
+/* Pops a child's update matrix, which ends at `top`, and adds it to the front. Returns the new top of the stack. */
 static double *extend_add(double *top, long count, const int *places, double *dense, long stride)
 {
     double *start = top - count * (count + 1) / 2;
@@ -101,7 +101,7 @@ static double *push_update(const Front *front, const double *dense, long stride,
     return top;
 }
 
-/* `workspace` has, for each side, `dense_size` numbers and then those that wait. `marks` has three for each place. */
+/* Factors the matrix. `workspace` has `dense_size` numbers for each side, then the stack. `marks` has 3 * size. */
 void factor(const Layout *layout, const double *entries, long sides, double *upper, double *lower, double *inverses,
             double *workspace, long dense_size, int *marks)
 {

@@ -1,6 +1,8 @@
-"""A = L D U without pivoting, laid out so that a block of right-hand sides is solved at the speed of the arithmetic.
+"""Multifrontal factorization A = L D U without pivoting, laid out for fast solves with a block of right-hand sides.
 
-PETSc's, CHOLMOD's and MUMPS's solves take a block column by column, or through BLAS calls that are too small to pay on
+See Duff and Reid, ACM Trans. Math. Softw. 9 (1983), 302, and Liu, SIAM Rev. 34 (1992), 82.
+
+The solves of PETSc, CHOLMOD and MUMPS take a block column by column, or through BLAS calls that are too small to pay on
 the fronts of a mesh. benchmarks/kernels.py compares them.
 """
 
@@ -21,11 +23,16 @@ _solving = CLibrary(Path(__file__).with_name("solve.c"))
 
 
 class _Sweeps(ctypes.Structure):
+    """The ``Sweeps`` structure of solve.c."""
+
     _fields_ = [(name, ctypes.c_void_p) for name in ("layout", "forward", "backward", "inverses", "reached")]
 
 
 class SparseLDU:
-    """That of one matrix after another with the pattern of the ``fronts``. Its accuracy is for the caller to check."""
+    """The LDU factors of a matrix with the sparsity pattern of ``fronts``. The storage is reused for the next matrix.
+
+    There is no pivoting, so the caller must check the accuracy of the solutions.
+    """
 
     def __init__(self, fronts: Fronts) -> None:
         self._fronts = fronts
@@ -35,7 +42,10 @@ class SparseLDU:
         self._reached = np.empty(fronts.size, np.int8)
 
     def make(self, entries: Array, symmetric: bool) -> bool:
-        """False if a pivot is zero or is not finite. Of a ``symmetric`` matrix only one triangle is read."""
+        """Factor the matrix with these CSR ``entries``. Return False if a pivot is zero or not finite.
+
+        Of a ``symmetric`` matrix only one triangle is read.
+        """
         fronts = self._fronts
         if len(entries) != fronts.matrix_entries:
             raise ValueError("the matrix has another pattern than its fronts")
@@ -55,7 +65,7 @@ class SparseLDU:
         return bool(np.isfinite(self._inverses).all() and self._inverses.all())
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """For a vector, or for the columns of a matrix."""
+        """Solve with the matrix or its transpose, for a vector or for the columns of a block."""
         size = self._fronts.size
         if len(rhs) != size:
             raise ValueError(f"the matrix has {size} rows, not {len(rhs)}")
@@ -71,5 +81,6 @@ class SparseLDU:
         return solution
 
     def _sweep_arrays(self, forward: Array, backward: Array) -> _Sweeps:
+        """Return the kernels' argument for a solve that substitutes ``forward`` and ``backward`` with these triangles."""
         arrays = forward, backward, self._inverses, self._reached
         return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

@@ -1,6 +1,6 @@
-/* The structure of a factor. Each function takes a symmetric pattern, in compressed rows in the order of elimination. */
+/* Symbolic factorization. A pattern here is symmetric, in CSR form, and in the order of elimination. */
 
-/* The elimination tree: a column's parent is its first row below the diagonal in the factor, or -1. */
+/* Finds the elimination tree: a column's parent is its first row below the diagonal in the factor, or -1. */
 void find_parents(long size, const int *starts, const int *columns, int *parents, int *shortcuts)
 {
     for (int row = 0; row < size; row++) {
@@ -15,14 +15,14 @@ void find_parents(long size, const int *starts, const int *columns, int *parents
     }
 }
 
-/* The columns in each subtree. `counts` starts as ones. */
+/* Counts the columns in each subtree. `counts` starts as ones. */
 void count_subtrees(long size, const int *parents, int *counts)
 {
     for (int node = 0; node < size; node++)
         if (parents[node] != -1) counts[parents[node]] += counts[node];
 }
 
-/* New places, in which each subtree is a run that ends with its root. Overwrites the `counts` of the subtrees. */
+/* Finds each column's place in a postorder, where a subtree is a range that ends with its root. Overwrites `counts`. */
 void place_subtrees(long size, const int *parents, int *counts, int *places)
 {
     int last_free = size - 1;
@@ -34,7 +34,7 @@ void place_subtrees(long size, const int *parents, int *counts, int *places)
     }
 }
 
-/* The entries in each column of the factor, with the diagonal. `heights` starts as ones. */
+/* Counts the entries in each column of the factor, with the diagonal. `heights` starts as ones. */
 void count_heights(long size, const int *starts, const int *columns, const int *parents, int *heights, int *marks)
 {
     for (int row = 0; row < size; row++) {
@@ -47,9 +47,10 @@ void count_heights(long size, const int *starts, const int *columns, const int *
     }
 }
 
-/* A subtree of `few` columns is one front, and a later column joins the one before if that stores few zeros.
+/* Groups the columns into fronts (relaxed supernodes), and returns the number of fronts.
  *
- * `counts` are those of each column's subtree. Gives the number of fronts.
+ * A subtree of `few` columns is one front. Any other column joins the front before it if that stores few zeros.
+ * `counts` are the sizes of the subtrees.
  */
 int join_columns(long size, const int *parents, const int *heights, const int *counts, long few, long few_zeros,
                  long one_in, int *firsts)
@@ -70,7 +71,7 @@ int join_columns(long size, const int *parents, const int *heights, const int *c
     return count;
 }
 
-/* The rows of each front, rising. `next` starts as the place of each front's first row. */
+/* Lists the rows of each front, ascending. `next` starts as the position of each front's first row in `rows`. */
 void list_rows(long size, const int *starts, const int *columns, const int *front_of, const int *parents, long *next,
                int *marks, int *rows)
 {

@@ -1,4 +1,8 @@
-"""Where the factor of a sparse matrix has entries. That depends only on its pattern, so many factors share it."""
+"""Symbolic analysis for the multifrontal factorization. It depends only on the sparsity pattern, so factors share it.
+
+The ordering is METIS's nested dissection (Karypis and Kumar, SIAM J. Sci. Comput. 20 (1998), 359). The fronts are
+relaxed supernodes of the elimination tree (Liu, SIAM J. Matrix Anal. Appl. 11 (1990), 134).
+"""
 
 import ctypes
 import hashlib
@@ -12,25 +16,30 @@ import scipy.sparse as sp
 from rpickle_fd.runtime.arrays import Array
 from .c_library import CLibrary, aligned, integers
 
-#: A subtree with this many columns is one front.
+#: A subtree of the elimination tree with at most this many columns is one front.
 FEW_COLUMNS = 16
-#: Another front may store this many zeros, and beyond those one in so many of its entries.
+#: Any other front may store this many explicit zeros, plus one for every ``ENTRIES_PER_ZERO`` of its entries.
 FEW_ZEROS, ENTRIES_PER_ZERO = 24, 16
 
 _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 class Fronts:
-    """The pattern of a square matrix in compressed rows, in the order of METIS's nested dissection.
+    """The elimination order and the dense fronts of a square sparse matrix. Its pattern need not be symmetric.
 
-    Columns of the factor that have the same rows are one dense front. The pattern need not be symmetric.
+    Consecutive columns of the factor that have nearly the same rows form one front.
+
+    Args:
+        starts: the CSR row pointers.
+        columns: the CSR column indices.
 
     Attributes:
-        entries: those of one triangle of the factor.
-        operations: the multiplications that it takes to make one.
-        tallest: the most rows of a front.
-        waiting: the most entries that the fronts of one triangle have left for later ones at any time.
-        layout: what layout.h describes.
+        matrix_entries: the number of stored entries of the matrix.
+        entries: the number of entries of one triangle of the factor.
+        operations: the number of multiplications that it takes to compute one triangle.
+        largest_front: the largest number of rows of a front.
+        stack_entries: the peak size of the stack of update matrices, for one triangle.
+        layout: the ``Layout`` structure of layout.h.
     """
 
     def __init__(self, starts: Array, columns: Array) -> None:
@@ -86,7 +95,10 @@ class Fronts:
         self._workspace = np.empty(0)
 
     def workspace(self, count: int) -> Array:
-        """For one kernel's work at a time. It is kept, since the system would clear new pages for every call."""
+        """Return scratch space of at least ``count`` doubles, for one kernel call at a time.
+
+        It is kept between calls, since the system would clear new pages for each.
+        """
         if len(self._workspace) < count:
             self._workspace = aligned(count)
         return self._workspace
@@ -96,7 +108,7 @@ _in_use: WeakValueDictionary[bytes, Fronts] = WeakValueDictionary()
 
 
 def fronts_of(starts: Array, columns: Array) -> Fronts:
-    """Those of a pattern, which are found once for as long as any factor has them."""
+    """Return the :class:`Fronts` of a CSR pattern. They are cached for as long as any factor uses them."""
     key = b"".join(hashlib.sha256(integers(part).data).digest() for part in (starts, columns))
     fronts = _in_use.get(key)
     if fronts is None:
@@ -105,6 +117,8 @@ def fronts_of(starts: Array, columns: Array) -> Fronts:
 
 
 class _Layout(ctypes.Structure):
+    """The ``Layout`` structure of layout.h."""
+
     _fields_ = [
         *((name, ctypes.c_long) for name in ("size", "count")),
         *((name, ctypes.c_void_p) for name in ("order", "firsts", "parents", "row_starts", "rows", "value_starts")),
@@ -113,6 +127,7 @@ class _Layout(ctypes.Structure):
 
 
 def _nested_dissection(pattern: sp.csr_matrix) -> Array:
+    """Return METIS's fill-reducing order of a symmetric pattern."""
     links = (sp.triu(pattern, 1) + sp.tril(pattern, -1)).tocsr()
     if not links.nnz:
         return np.arange(pattern.shape[0])
@@ -122,7 +137,10 @@ def _nested_dissection(pattern: sp.csr_matrix) -> Array:
 
 
 def _postorder(pattern: sp.csr_matrix, order: Array) -> Array:
-    """An order with the same factor, in which each front comes right after those that leave something for it."""
+    """Return ``order`` rearranged as a postorder of its elimination tree, which gives the same fill.
+
+    Each front then comes right after the subtrees whose update matrices it needs.
+    """
     size = len(order)
     places = np.empty(size, np.int32)
     parents = _elimination_tree(_permute(pattern, order))
@@ -133,6 +151,7 @@ def _postorder(pattern: sp.csr_matrix, order: Array) -> Array:
 
 
 def _elimination_tree(pattern: sp.csr_matrix) -> Array:
+    """Return the parent of each column in the elimination tree, or −1 for a root."""
     size = pattern.shape[0]
     parents = np.empty(size, np.int32)
     _c("find_parents", size, *_csr_indices(pattern), parents, np.empty(size, np.int32))
@@ -140,13 +159,17 @@ def _elimination_tree(pattern: sp.csr_matrix) -> Array:
 
 
 def _subtree_sizes(parents: Array) -> Array:
+    """Return the number of columns in the subtree of each column."""
     counts = np.ones(len(parents), np.int32)
     _c("count_subtrees", len(parents), parents, counts)
     return counts
 
 
 def _entry_sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str, Array]:
-    """The upper triangle, with the number of each of its entries in the matrix and of its mirror image, or −1."""
+    """Return the upper triangle in CSR form, with the index in the matrix of each entry and of its transpose, or −1.
+
+    ``numbered`` is the permuted matrix with 1 + that index as its values.
+    """
     upper = sp.triu(pattern, format="coo")
     numbered.sort_indices()
     pairs = (upper.row, upper.col), (upper.col, upper.row)
@@ -156,18 +179,21 @@ def _entry_sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str,
 
 
 def _peak_stack_entries(update_sizes: Array, parents: Array) -> int:
-    """Each front takes what its children have ``update_sizes``, and then leaves its own."""
+    """Return the peak size of the stack, when each front pops its children's update matrices and pushes its own."""
     taken = np.bincount(parents + 1, update_sizes, len(update_sizes) + 1)[1:]
     return int(np.cumsum(update_sizes - taken).max())
 
 
 def _permute(matrix: sp.csr_matrix, order: Array) -> sp.csr_matrix:
+    """Return ``matrix`` with its rows and its columns in the given ``order``."""
     return matrix[order][:, order]
 
 
 def _csr_indices(pattern: sp.csr_matrix) -> tuple[Array, Array]:
+    """Return the row pointers and the column indices, as the C functions take them."""
     return integers(pattern.indptr), integers(pattern.indices)
 
 
 def _offsets(counts: Array) -> Array:
+    """Return where each of consecutive segments with these ``counts`` starts, and where the last ends."""
     return np.append(0, np.cumsum(counts, dtype=np.int64))

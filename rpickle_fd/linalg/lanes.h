@@ -1,4 +1,4 @@
-/* The processor's vectors, and a strip of a block's row that fills a few of them. */
+/* SIMD vectors. A *strip* is as many adjacent columns of a block's row as fill a few of them. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -26,7 +26,7 @@ typedef unsigned long Bits __attribute__((may_alias));
 static inline long least(long a, long b) { return a < b ? a : b; }
 static inline long rounded_up(long count) { return (count + LANES - 1) / LANES * LANES; }
 
-/* Runs a step for the `rest` of a row's columns or for a whole strip, given how many those are and their vectors. */
+/* Calls `step` on the `rest` of a row's columns, or on a whole strip, with the number of columns and of vectors. */
 #define BY_VECTORS(rest, step, ...)                                                                                    \
     if ((rest) >= STRIP) step(__VA_ARGS__, STRIP, VECTORS);                                                            \
     else if ((rest) <= LANES) step(__VA_ARGS__, rest, 1);                                                              \

@@ -6,16 +6,16 @@
 #include "lanes.h"
 
 typedef struct {
-    long size, count;         /* Of the matrix, and of the fronts. */
-    const int *order;         /* The row of the matrix at each place of the elimination. All below is in places. */
+    long size, count;         /* The number of rows, and of fronts. */
+    const int *order;         /* The matrix's row at each place of the elimination. Indices below are places. */
     const int *firsts;        /* A front owns the places from its first up to the next front's. */
-    const int *parents;       /* The front that takes what this one leaves, or -1. */
+    const int *parents;       /* The front that receives this one's update matrix, or -1. */
     const long *row_starts;
-    const int *rows;          /* Each front's places, rising. Its own come first. */
+    const int *rows;          /* Each front's places, ascending. Its own come first. */
     const long *value_starts; /* Where each front starts in a side. */
     const long *starts;       /* The matrix's upper triangle in compressed rows, */
     const int *columns;
-    const int *sources;       /* with the numbers of the entry and of its mirror image, or -1 for a zero. */
+    const int *sources;       /* with the indices of the entry and of its transpose, or -1 for a zero. */
 } Layout;
 
 typedef struct {
@@ -33,7 +33,7 @@ static inline Front front_at(const Layout *layout, long number)
     return (Front){first, width, height, layout->value_starts[number], layout->rows + start};
 }
 
-/* Column j of the front's own row k is at this place in a side, plus j. */
+/* Returns the offset in a side at which column j of the front's own row k is found by adding j. */
 static inline long row_at(const Front *front, long k)
 {
     return front->values + k * (front->height - 1) - k * (k + 1) / 2 - 1;

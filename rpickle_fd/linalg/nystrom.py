@@ -1,6 +1,7 @@
-"""Leading eigenpairs of a positive semi-definite operator A, by Nyström's method.
+"""Leading eigenpairs of a positive semi-definite operator A, by the randomized Nyström method.
 
-For random probes Ω, the ``images`` Y = A Ω and the ``core`` ΩᵀY give A ≈ Y (ΩᵀY)⁻¹ Yᵀ.
+For random probes Ω, the ``images`` Y = A Ω and the ``core`` ΩᵀY give A ≈ Y (ΩᵀY)⁻¹ Yᵀ. See Halko, Martinsson and Tropp,
+SIAM Rev. 53 (2011), 217.
 """
 
 from collections.abc import Callable
@@ -12,14 +13,15 @@ from rpickle_fd.runtime.arrays import Array, stream
 
 #: A sketch starts with this many probes, and then doubles.
 FIRST_PROBES = 250
-#: Eigenvalues below this share of the largest are rounding.
+#: Eigenvalues below this fraction of the largest are rounding error.
 ROUNDING = 1e-13
 
 
 def sketched_eigenpairs(product: Callable[[Array], Array], size: int, most: int, small: float) -> tuple[Array, Array]:
-    """Eigenvalues, falling, and eigenvectors as columns. ``product`` applies A to columns of length ``size``.
+    """Return the eigenvalues of A that matter in I + A, descending, and their eigenvectors as columns.
 
-    The sketch grows until its eigenvalues get as ``small`` as that, or it holds all of A, or it has ``most`` probes.
+    ``product`` applies A to a block of columns of length ``size``. The sketch doubles until a quarter of its
+    eigenvalues are below ``small``, or it captures the whole range of A, or it has ``most`` probes.
     """
     images = np.empty((size, 0))
     core = np.empty((0, 0))
@@ -41,14 +43,14 @@ def sketched_eigenpairs(product: Callable[[Array], Array], size: int, most: int,
 
 
 def _nystrom_factor(images: Array, core: Array) -> Array:
-    """B with B Bᵀ = Y (ΩᵀY)⁻¹ Yᵀ, without the directions in which the core is singular."""
+    """Return B with B Bᵀ = Y (ΩᵀY)⁻¹ Yᵀ, without the directions in which the core is singular."""
     scales, rotation = la.eigh(0.5 * (core + core.T))
     useful = scales > ROUNDING * scales[-1]
     return images @ (rotation[:, useful] / np.sqrt(scales[useful]))
 
 
 def _significant_indices(values: Array) -> Array:
-    """The places, from the last down, of those rising ``values`` that matter in I + A. The largest always does."""
+    """Return the indices, largest first, of the ascending eigenvalues that matter in I + A. The largest always does."""
     largest = values[-1]
     negligible = max(1.0, ROUNDING * largest)
     return np.flatnonzero(values > min(negligible, 0.5 * largest))[::-1]

@@ -1,4 +1,4 @@
-/* A matrix in compressed rows, or its transpose, times a block. SciPy's products do not keep a row in the registers. */
+/* A CSR matrix, or its transpose, times a block. SciPy's products do not keep a row in the registers. */
 #include "lanes.h"
 
 typedef struct {

@@ -11,7 +11,7 @@ _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def product(matrix: Operator, block: Array) -> Array:
-    """``matrix @ block``."""
+    """Return ``matrix @ block``, by the faster C kernel if the matrix is CSR or CSC and the block has two axes."""
     is_supported = block.ndim == 2 and isinstance(matrix, sp.csr_matrix | sp.csc_matrix) and matrix.nnz < 2**31
     if not is_supported or len(block) != matrix.shape[1]:
         return matrix @ block

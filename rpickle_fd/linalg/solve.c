@@ -27,7 +27,7 @@ SPECIALIZED void mark(const Sweeps *sweeps, const double *right, long stride, lo
     }
 }
 
-/* How far on in a side the sweep will soon be. The processor cannot foresee that, as it takes several rows at once. */
+/* Returns the prefetch distance in a side. The processor cannot foresee a sweep that reads several rows at once. */
 static inline long lead(const Front *front) { return PANEL * front->height + 512; }
 
 /* ---- One vector. `x` has a number for each place, and `dense` one for each row of a front.
@@ -76,7 +76,7 @@ SPECIALIZED void backward_one(const Front *front, const Sweeps *sweeps, long k, 
     }
 }
 
-/* Runs a step for the rest of a front's rows, or for a whole panel. */
+/* Calls `step` on the rest of a front's rows, or on a whole panel. */
 #define BY_COUNT(count, step, ...)                                                                                     \
     switch (count) {                                                                                                   \
     case 1: step(__VA_ARGS__, 1); break;                                                                               \
@@ -179,7 +179,7 @@ SPECIALIZED void solve_strip(const Sweeps *sweeps, const double *right, double *
     }
 }
 
-/* `x` is room for one strip. */
+/* Solves for a block of `width` right-hand sides. `x` is workspace for one strip. */
 void solve_block(const Sweeps *sweeps, const double *right, double *solution, long width, Vector *x)
 {
     for (long start = 0; start < width; start += STRIP) {
@@ -187,5 +187,5 @@ void solve_block(const Sweeps *sweeps, const double *right, double *solution, lo
     }
 }
 
-/* How many numbers of `x` a place takes for a block of this width. */
+/* Returns how many numbers of `x` each row takes, for a block of this width. */
 int strip_for(long width) { return rounded_up(least(width, STRIP)); }

@@ -1,1 +1,1 @@
-"""Measurements: as users give them, where they are, what they read, and their errors."""
+"""Observations: the user's data sets, their observation operators, their noise models, and the likelihood."""

@@ -1,4 +1,4 @@
-"""Errors that measurements share, as a kernel of where they were made or as a matrix."""
+"""The covariance of correlated noise, given as a kernel of the observations' locations or as a matrix."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,43 +15,51 @@ from rpickle_fd.runtime.files.records import storable
 
 Kernel = Callable[[Array, Array], Array]
 
-#: A kernel is tried at about this many points.
+#: A kernel or a matrix is checked for negative eigenvalues at about this many points.
 CHECKED_POINTS = 200
 
 
 @storable("noise_covariance")
 @dataclass(frozen=True, eq=False)
 class NoiseCovariance:
-    """Errors that are independent of all others, but not of each other.
+    """The covariance of a block of errors that are correlated with each other, and independent of all others.
 
-    ``covariance`` is a kernel, and ``places`` are points; or it is a matrix, and they are numbers of its rows.
+    Attributes:
+        covariance: a kernel, or a dense or sparse matrix.
+        locations: for each error, its point for the kernel, or the index of its row in the matrix.
     """
 
     covariance: Any
     places: Array
 
     def take(self, members: Array | slice) -> "NoiseCovariance":
+        """Return the covariance of the errors at the indices ``members``."""
         return replace(self, places=self.places[members])
 
     def between(self, first: Array | slice, second: Array | slice) -> Array:
-        """The covariance of some of the errors with some others."""
+        """Return the dense covariance matrix between the errors at the indices ``first`` and ``second``."""
         if callable(self.covariance):
             return np.array(self.covariance(self.places[first], self.places[second]), dtype=float)
         part = self.covariance[np.ix_(self.places[first], self.places[second])]
         return part.toarray() if sp.issparse(part) else part
 
     def variances(self) -> Array:
+        """Return the variance of each error."""
         if not callable(self.covariance):
             return self.covariance.diagonal()[self.places]
         return np.concatenate([np.diag(self.between(some, some)) for some in blocks(len(self.places), 64)])
 
 
-#: Some rows of a list of measurements, and the errors that they share.
+#: Some rows of a list of observations, and the covariance of their correlated noise.
 NoiseBlock = tuple[Array, NoiseCovariance]
 
 
 def noise_blocks(noise_covariance: Array, covariance_rows: Array) -> list[NoiseBlock]:
-    """From the :class:`NoiseCovariance` of each measurement, or None, and its place among those errors."""
+    """Group observations into blocks of correlated noise.
+
+    ``noise_covariance`` has each observation's :class:`NoiseCovariance` or None, and ``covariance_rows`` its index in
+    that.
+    """
     members: dict[int, list[int]] = {}
     for row in np.flatnonzero(is_shared(noise_covariance)).tolist():
         members.setdefault(id(noise_covariance[row]), []).append(row)
@@ -59,11 +67,16 @@ def noise_blocks(noise_covariance: Array, covariance_rows: Array) -> list[NoiseB
 
 
 def is_shared(noise_covariance: Array) -> Array:
+    """Return a mask of the observations that have correlated noise, from their column ``noise_covariance``."""
     return np.array([errors is not None for errors in noise_covariance], dtype=bool)
 
 
 def covariance_columns(covariance: Any, points: Array, components: int) -> dict[str, Any]:
-    """The ``noise_covariance`` and the ``covariance_row`` of each value at the ``points``, whose ``components`` follow each other."""
+    """Return the columns ``noise_covariance`` and ``covariance_row`` of located observations with this ``covariance``.
+
+    Each of the ``points`` has ``components`` consecutive values. The components are independent, unless the covariance
+    is a matrix with a row for each value.
+    """
     if covariance is None:
         return {}
     count = len(points)
@@ -76,7 +89,10 @@ def covariance_columns(covariance: Any, points: Array, components: int) -> dict[
 
 
 def checked_covariance(given: Any, points: Array, values: int) -> Any:
-    """A kernel of the ``points``, or a copy of a matrix with a row for each of them or for each of the ``values``."""
+    """Check the user's noise covariance, and return the kernel, a copy of the matrix, or None.
+
+    A matrix must have a row for each of the ``points``, or ``values`` rows.
+    """
     if given is None:
         return None
     if callable(given):
@@ -99,7 +115,7 @@ def checked_covariance(given: Any, points: Array, values: int) -> Any:
 
 
 def restrict_covariance(covariance: Any, kept: Array, count: int) -> Any:
-    """That of the ``kept`` ones of ``count`` points."""
+    """Return the kernel or matrix ``covariance`` for the ``kept`` ones of ``count`` points."""
     if covariance is None or callable(covariance):
         return covariance
     rows = np.arange(covariance.shape[0]).reshape(count, -1)[kept].ravel()
@@ -107,6 +123,7 @@ def restrict_covariance(covariance: Any, kept: Array, count: int) -> Any:
 
 
 def require_kernel(kernel: Kernel, points: Array, name: str) -> None:
+    """Raise :class:`InputError` unless ``kernel`` gives a finite covariance matrix on a sample of ``points``."""
     if not callable(kernel):
         raise InputError(f"{name} must be a function of two arrays of points, not {type(kernel).__name__}")
     points = points[:: max(len(points) // CHECKED_POINTS, 1)]
@@ -124,7 +141,10 @@ def require_kernel(kernel: Kernel, points: Array, name: str) -> None:
 
 
 def _require_covariance(matrix: Any, name: str) -> None:
-    """Each entry is judged in its own units. Only some rows are looked at for a negative eigenvalue."""
+    """Raise :class:`InputError` unless ``matrix`` is symmetric and positive semi-definite.
+
+    It is scaled to a correlation matrix first. Only a sample of its rows is searched for a negative eigenvalue.
+    """
     variances = matrix.diagonal()
     if (variances < 0).any():
         raise InputError(f"{name} {NOT_A_COVARIANCE}")

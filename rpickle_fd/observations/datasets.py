@@ -1,4 +1,4 @@
-"""Measurements as users give them: scattered values, a raster, a Function, or an integral."""
+"""Data sets as users give them: scattered values, a raster, a Function, or an integral."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,27 +21,35 @@ LARGEST = 1e150
 
 
 class Observations:
-    """Values of a field at scattered points. Pass the same, complete arrays on every rank.
+    """Observed values of a field at scattered points. Pass the same, complete arrays on every rank.
 
     Args:
         points: one row of coordinates for each point.
         values: one value for each point, or one row where several components are observed.
-        noise: the standard deviation of the errors: one number, or one for each point or value.
-        component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
-            sequence with one for each column of ``values``. By default all are observed.
+        noise: the standard deviation of the independent errors: one number, or one for each point or value.
+        component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a sequence with one
+            for each column of ``values``. By default all are observed.
         names: what to call the points in messages.
         times: for a state that changes in time, when each row was measured.
-        expression: a UFL expression in the unknowns and the state, such as a speed, that is measured in place of
-            the state itself.
-        covariance: that of errors which the values share, on top of ``noise``. It is a kernel of their points, such
+        expression: a UFL expression in the unknowns and the state, such as a speed, that is observed in place of the
+            state itself.
+        covariance: the covariance of correlated noise, which is added to ``noise``. It is a kernel of the points, such
             as a :class:`Matern`, or a dense or sparse matrix with a row for each point or for each value.
-        outliers: whether a value that the others contradict may lose its weight.
+        outliers: whether a value that the others contradict may be treated as an outlier, and lose its weight.
+
+    Raises:
+        InputError: if lengths differ, an array holds NaN, infinity or a fill value such as -9999, the noise is
+            negative, or the covariance is not symmetric and positive semi-definite.
+
+    Example:
+        >>> heads = rp.Observations([[0.2, 0.3], [0.7, 0.5]], [1.4, 0.9], noise=0.05, names=["W1", "W2"])
+        >>> posterior = rp.invert(model, state_data=heads, prior=prior)
     """
 
-    #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
+    #: The function space whose nodes the points are, if any; and whether points outside the mesh are dropped.
     space: Any = None
     may_extend_outside = False
-    #: Where a ``VertexOnlyMesh`` repeats a point, which of those each row came from.
+    #: Where a ``VertexOnlyMesh`` repeats a point, which of its copies each row came from.
     copies: Array | None = None
 
     def __init__(
@@ -98,11 +106,23 @@ class Observations:
 
     @classmethod
     def from_function(cls, function: fd.Function, noise: Any = 0.0, **options: Any) -> "Observations":
-        """A value at every node of a Lagrange ``function``, or of one on a ``VertexOnlyMesh``. Collective.
+        """Make an observation at every node of a Function. Nodes whose value is NaN are left out. Collective.
 
-        ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out. The
-        ``options`` are ``component``, ``expression``, ``outliers``, a kernel as ``covariance``, and one time as
-        ``times``.
+        Args:
+            function: the observed values, in a Lagrange space or on a ``VertexOnlyMesh``.
+            noise: the standard deviation of the errors: a number, or a Function in the same space.
+            **options: ``component``, ``expression``, ``outliers``, a kernel as ``covariance``, and one time as
+                ``times``. They are described in :class:`Observations`.
+
+        Returns:
+            The observations, the same on every rank.
+
+        Raises:
+            InputError: if the Function is mixed, does not hold point values or is all NaN, the noise is in another
+                space, or the covariance is a matrix.
+
+        Example:
+            >>> velocities = rp.Observations.from_function(measured_velocity, noise=10.0)
         """
         if not isinstance(function, fd.Function) or len(function.function_space()) > 1:
             raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
@@ -130,10 +150,24 @@ class Observations:
     def from_raster(
         cls, x: ArrayLike, y: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, **options: Any
     ) -> "Observations":
-        """``values[row, column]`` at ``(x[column], y[row])``, with a last axis where there are several components.
+        """Make an observation at every pixel of a raster. Pixels that are NaN, masked or outside the mesh are left out.
 
-        ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
-        are as for :meth:`from_function`. A matrix as ``covariance`` has all the pixels, row by row.
+        Args:
+            x: the coordinate of each column.
+            y: the coordinate of each row.
+            values: ``values[row, column]`` is observed at ``(x[column], y[row])``. Several components take a last axis.
+            noise: the standard deviation of the errors: a number or a raster.
+            **options: as for :meth:`from_function`. ``covariance`` may also be a matrix over all the pixels, row by
+                row.
+
+        Returns:
+            The observations.
+
+        Raises:
+            InputError: if the shapes do not match, or all the values are NaN.
+
+        Example:
+            >>> image = rp.Observations.from_raster([0.25, 0.75], [0.5], [[1.2, np.nan]], noise=0.1)
         """
         x = _finite_array("x", x)
         y = _finite_array("y", y)
@@ -156,6 +190,14 @@ class Observations:
         return result
 
     def without(self, indices: Sequence[int]) -> "Observations":
+        """Leave out some points.
+
+        Args:
+            indices: the indices of the points to leave out.
+
+        Returns:
+            The observations at the other points.
+        """
         kept = np.setdiff1d(np.arange(len(self)), indices)
         names = None if self.names is None else [self.names[index] for index in kept]
         times = None if self.times is None else self.times[kept]
@@ -173,6 +215,7 @@ class Observations:
 
     @classmethod
     def _from_complete_rows(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
+        """Return observations of the rows of ``table`` that have no NaN, named by their coordinates."""
         known = _is_complete(table)
         if not known.any():
             raise InputError("all the measurements are NaN")
@@ -183,13 +226,24 @@ class Observations:
 
 
 class Integral:
-    """A measured value of a 0-form in the unknowns and the state, such as a discharge or an average.
+    """An observed value of a 0-form in the unknowns and the state, such as a discharge or an average.
 
     Args:
+        form: the UFL 0-form.
         value: one number; or for a state that changes in time, one for each of ``times``.
-        noise: the standard deviation of the error.
-        name: what to call it in messages.
-        covariance, outliers: as for :class:`Observations`. A kernel is one of the ``times``.
+        noise: the standard deviation of the error: one number, or one for each value.
+        times: for a state that changes in time, when each value was measured.
+        name: what to call the observation in messages.
+        covariance: the covariance of correlated noise, which is added to ``noise``: a kernel of the times, or a matrix.
+        outliers: whether a value that the others contradict may be treated as an outlier, and lose its weight.
+
+    Raises:
+        InputError: if ``form`` is not a 0-form, lengths differ, a value is NaN, infinite or a fill value, or the noise
+            is negative.
+
+    Example:
+        >>> discharge = rp.Integral(2 * u * ds(2), 0.8, noise=0.02, name="discharge")
+        >>> posterior = rp.invert(model, state_data=[heads, discharge], prior=prior)
     """
 
     def __init__(
@@ -224,12 +278,12 @@ class Integral:
 
     @property
     def time_points(self) -> Array:
-        """The times, as the points of a kernel."""
+        """The times as one column, which is how a kernel takes its points."""
         return np.zeros((len(self), 1)) if self.times is None else self.times[:, None]
 
 
 def _require_no_fill_value(name: str, values: Array) -> None:
-    """Each column is a component, with units of its own."""
+    """Raise :class:`InputError` if ``values`` has a fill value. Each column has its own units, and is checked alone."""
     for column in np.atleast_2d(values.T):
         if (code := fill_value_among(column)) is not None:
             raise InputError(
@@ -240,16 +294,19 @@ def _require_no_fill_value(name: str, values: Array) -> None:
 
 
 def _checked_flag(name: str, given: object) -> bool:
+    """Return the argument called ``name`` as a bool, and refuse any other type."""
     if not isinstance(given, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {given!r}")
     return bool(given)
 
 
 def _is_complete(table: Array) -> Array:
+    """Return a mask of the rows of ``table`` that have no NaN."""
     return np.asarray(~np.isnan(table).any(axis=1))
 
 
 def _checked_times(given: ArrayLike | None, count: int) -> Array | None:
+    """Return a time for each of ``count`` rows, from one time or from an array; or None if none is given."""
     if given is None:
         return None
     times = _finite_array("times", given)
@@ -259,6 +316,7 @@ def _checked_times(given: ArrayLike | None, count: int) -> Array | None:
 
 
 def _float_array(name: str, given: ArrayLike) -> Array:
+    """Return a copy of the argument called ``name`` as floats, with NaN for masked entries."""
     try:
         return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
@@ -266,6 +324,7 @@ def _float_array(name: str, given: ArrayLike) -> Array:
 
 
 def _finite_array(name: str, given: ArrayLike) -> Array:
+    """Return a read-only copy of the argument called ``name`` as floats, and refuse NaN and infinity."""
     array = _float_array(name, given)
     if not np.isfinite(array).all():
         where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""

@@ -9,14 +9,14 @@ CODES = (
     *(-8888, 9999, 99999, 999999, 9999999, 99999999, -1e10),
     *(-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),  # The limits of integers.
 )
-#: These are usual too, but are so often data that they count only where they stand apart.
+#: These fill values are so often real data that they count only where they stand apart from the other values.
 AMBIGUOUS_FILL_VALUES = (-99, -99.9, -99.99)
 #: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
 HUGE = 1e20
 
 
 def are_codes(values: Array | float) -> Array:
-    """Whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
+    """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
     values = np.asarray(values, dtype=float)
     return np.isin(values, np.r_[CODES, np.array(CODES, dtype=np.float32)]) | (np.abs(values) >= HUGE)
 

@@ -1,4 +1,4 @@
-"""What the data call for beyond their stated errors: scatter, errors that they share, and wild values."""
+"""The noise that was fitted beyond the stated noise: extra noise, correlated noise and outliers."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,11 +14,13 @@ from .observation_set import ObservationSet
 @storable("correlated_noise")
 @dataclass(frozen=True)
 class CorrelatedNoise:
-    """Errors that the measurements of one ``component`` in one ``group`` share, as a Matérn kernel.
+    """Fitted correlated noise of the observations of one ``component`` in one ``group``.
 
     Attributes:
-        in_time: whether the kernel is one of the times at each point, and not one of the points at each time.
-        own_share: how much of the stated noise's variance is left as each measurement's own.
+        in_time: whether the noise is correlated in time at each point. Otherwise it is correlated in space at each
+            time.
+        kernel: the Matérn kernel of the times or of the points.
+        independent_fraction: the fraction of the stated noise variance that remains independent.
     """
 
     group: int
@@ -28,11 +30,12 @@ class CorrelatedNoise:
     independent_fraction: float = 1.0
 
     def noise_blocks(self, data: ObservationSet) -> list[NoiseBlock]:
+        """Return this noise as one block for each point or each time, with rows of ``data``."""
         runs = series(data, data.members(self.group, self.component), self.in_time)
         return [(rows, NoiseCovariance(self.kernel, places)) for rows, places in runs]
 
     def label(self, data: ObservationSet) -> str:
-        """What to call those measurements."""
+        """Return what messages call the observations that have this noise."""
         has_others = (data.members(self.group, self.component) != (data.group == self.group)).any()
         return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
 
@@ -40,7 +43,14 @@ class CorrelatedNoise:
 @storable("fitted_noise")
 @dataclass(frozen=True)
 class FittedNoise:
-    """``extra_variances`` is a variance for each group. The measurements ``outliers`` are off by their ``outlier_residuals``."""
+    """The fitted additions to the stated noise. The object is false if there are none.
+
+    Attributes:
+        extra_variances: the variance of the extra independent noise in each group.
+        correlated: the fitted correlated noise.
+        outliers: the rows of the observations that are outliers.
+        outlier_residuals: how far each outlier is from its prediction.
+    """
 
     extra_variances: list[float]
     correlated: list[CorrelatedNoise] = field(default_factory=list)
@@ -49,19 +59,21 @@ class FittedNoise:
 
     @classmethod
     def none(cls, data: ObservationSet) -> "FittedNoise":
+        """Return the fitted noise that adds nothing to ``data``."""
         return cls([0.0] * len(data.groups))
 
     def __bool__(self) -> bool:
         return bool(any(self.extra_variances) or self.correlated or self.outliers)
 
     def is_outlier(self, data: ObservationSet) -> Array:
+        """Return a mask of the outliers among ``data``."""
         return np.isin(np.arange(len(data)), self.outliers)
 
     def own_variances(self, data: ObservationSet, noise: Array) -> Array:
-        """That of each measurement's independent error, for this stated ``noise``.
+        """Return the variance of each observation's independent noise, given the stated standard deviations ``noise``.
 
-        A wild value's is so large that all of them, if they erred one way, would pull like one value whose noise is
-        its miss. That leaves them next to no weight, and the loss a sum of squares.
+        An outlier's variance is so large that all outliers, if they erred one way, would pull like one value whose
+        noise is its residual. That leaves them next to no weight, and the loss a sum of squares.
         """
         fractions = np.ones(len(data))
         for each in self.correlated:
@@ -71,7 +83,7 @@ class FittedNoise:
         return variances
 
     def added_to(self, data: ObservationSet) -> ObservationSet:
-        """The measurements as if all this had been stated."""
+        """Return ``data`` as if the user had stated the fitted noise."""
         if not self:
             return data
         noise_covariance = data.joined("noise_covariance")
@@ -85,7 +97,10 @@ class FittedNoise:
 
 
 def series(data: ObservationSet, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
-    """The runs of those ``members`` that may share errors, with their places: at one time, or ``in_time`` one point."""
+    """Split the masked ``members`` into sets whose noise may be correlated, and return each one's rows and locations.
+
+    With ``in_time``, a set is the time series at one point. Otherwise it is all the points at one time.
+    """
     rows = np.flatnonzero(members)
     points = data.joined("points")[rows]
     times = np.nan_to_num(data.joined("times")[rows, None])

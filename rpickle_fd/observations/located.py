@@ -1,4 +1,4 @@
-"""Observations located in a space, with the sparse matrix that reads them off a field."""
+"""Observations located in a space, with their sparse observation operator."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,42 +17,54 @@ from .datasets import Integral, Observations
 from .replicates import MergedReplicates
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
-#: The ``block`` of derived measurements.
+#: The ``block`` of derived observations, which are integrals or values of an expression.
 DERIVED = -1
 
 
 @storable("located_observations")
 @dataclass(frozen=True)
 class LocatedObservations:
-    """Observations located in a space, one row for each value, in the user's order."""
+    """Observations located in a space, as a table with one row for each value, in the user's order.
+
+    Attributes:
+        operator: the sparse observation operator. A derived observation has a row of zeros.
+        values: the observed values.
+        noise: the standard deviations of their independent noise.
+        points: their coordinates.
+        block: the index of the observed sub-space, or ``DERIVED``. Values of one sub-space share their units.
+        names: what messages call them.
+        data_set: the index of the user's data set that each came from.
+        component: the observed component of the field.
+        times: the time of each, or NaN.
+        experiment: the index of the experiment.
+        quantity: the :class:`DerivedQuantity` that predicts a derived observation, and None for the others.
+        quantity_entry: the index of the prediction among the values of that quantity.
+        trusted: whether the value is exempt from the test for outliers.
+        noise_covariance: the :class:`NoiseCovariance` of correlated noise that is added to ``noise``, or None.
+        covariance_row: the index of the observation in that covariance.
+        conflict: the :class:`ReplicateConflict` among the replicates that the row was merged from, or None.
+    """
 
     operator: sp.csr_matrix
     values: Array
     noise: Array
     points: Array
-    #: The sub-space that each value belongs to; values of one sub-space share their units.
     block: Array
     names: Array
-    #: Which of the user's sets each value came from, and which component of the field it reads.
     data_set: Array
     component: Array
-    #: When it was measured, or NaN; and in which experiment.
     times: Array
     experiment: Array
-    #: A derived measurement has a row of zeros, and is entry ``entry`` of its ``quantity``. For others that is None.
     quantity: Array
     entry: Array
-    #: Whether it keeps its weight whatever the others say.
     trusted: Array
-    #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
     noise_covariance: Array
     covariance_row: Array
-    #: A :class:`Dispute` among the repeats that it was merged from, or None.
     conflict: Array
 
     @classmethod
     def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "LocatedObservations":
-        """Columns may be one value for all, and most have a default."""
+        """Build the table from ``columns`` by name. A column may be one value for all rows, and most have a default."""
         kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "trusted": bool}
         kinds |= {"names": object, "quantity": object, "noise_covariance": object, "conflict": object}
         defaults = {"times": np.nan, "quantity": None, "names": "", "noise_covariance": None, "conflict": None}
@@ -64,11 +76,12 @@ class LocatedObservations:
 
     @classmethod
     def stacked(cls, parts: Sequence["LocatedObservations"]) -> "LocatedObservations":
+        """Return the rows of all ``parts`` as one table."""
         operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(sp.vstack(operators, format="csr"), *map(concatenated, others))
 
     def derived(self) -> list[tuple[DerivedQuantity, sp.csr_matrix]]:
-        """Each term, with the matrix that takes its entries to these rows."""
+        """Return each derived quantity, with the matrix that maps its values to the rows of this table."""
         rows: dict[int, list[int]] = {}
         for row in np.flatnonzero(self.block == DERIVED).tolist():
             rows.setdefault(id(self.quantity[row]), []).append(row)
@@ -84,41 +97,45 @@ class LocatedObservations:
         return len(self.values)
 
     def take(self, rows: Array) -> "LocatedObservations":
+        """Return the table of the given ``rows``."""
         return LocatedObservations(*(part[rows] for part in vars(self).values()))
 
     def noise_blocks(self) -> list[NoiseBlock]:
+        """Return the blocks of correlated noise."""
         return noise_blocks(self.noise_covariance, self.covariance_row)
 
     @property
     def exact(self) -> Array:
-        """Which have no error of any kind."""
+        """A mask of the observations that have no noise of any kind."""
         return (self.noise == 0) & ~is_shared(self.noise_covariance)
 
     def variances(self) -> Array:
-        """That of each one's whole error."""
+        """Return the total noise variance of each observation, independent and correlated."""
         variances = self.noise**2
         for rows, errors in self.noise_blocks():
             variances[rows] += errors.variances()
         return variances
 
     def covariance(self) -> Array:
-        """That of the errors, as a dense matrix."""
+        """Return the covariance of the noise, as a dense matrix."""
         matrix = np.diag(self.noise**2)
         for rows, errors in self.noise_blocks():
             matrix[np.ix_(rows, rows)] += errors.between(slice(None), slice(None))
         return matrix
 
     def merged(self, significance: float = 1.0) -> "LocatedObservations":
-        """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
+        """Return the table with each set of replicates merged into one row, in an order that the operator fixes.
 
-        ``significance`` is that of :meth:`MergedReplicates.of`. With 1, all their scatter counts as noise.
+        Replicates have the same row of the operator, as wells in one cell may. Derived observations and those with
+        correlated noise are never merged. ``significance`` is the level of the test in :meth:`MergedReplicates.of`.
+        With 1, all the spread of replicates counts as noise.
         """
         if not len(self):
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         keys = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
         is_never_merged = (self.block == DERIVED) | is_shared(self.noise_covariance)
-        if is_never_merged.any():  # These are never merged.
+        if is_never_merged.any():
             keys = np.column_stack([is_never_merged * (1 + np.arange(len(self))), keys])
         _, first, group, counts = np.unique(keys, True, True, True, axis=0)
         result = self.take(first)
@@ -140,7 +157,7 @@ class LocatedObservations:
 
 
 def concatenated(columns: Sequence[Array]) -> Array:
-    """Join one column of several :class:`LocatedObservations`. Points on a mesh of fewer dimensions are padded with zeros."""
+    """Join one column of several :class:`LocatedObservations`. Points of fewer dimensions are padded with zeros."""
     if columns[0].ndim == 2:
         width = max(each.shape[1] for each in columns)
         columns = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in columns]

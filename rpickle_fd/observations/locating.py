@@ -1,4 +1,4 @@
-"""Finds the user's data in a space: the rows of the sparse matrix that reads them, or their derived terms."""
+"""Locates the user's data in a space: builds the sparse observation operator, or the derived quantities."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,10 @@ from .located import DERIVED, Data, LocatedObservations
 def locate(
     space: Space, data: Data, label: str = "data", factory: QuantityFactory | None = None
 ) -> LocatedObservations:
-    """Find ``data`` in ``space``. Times and derived measurements need a model's ``factory``. Collective."""
+    """Locate ``data`` in ``space``. Collective.
+
+    ``label`` names the argument in messages. Times and derived observations need a model's ``factory``.
+    """
     if isinstance(data, LocatedObservations):
         return data
     timeline = None if factory is None else factory.timeline
@@ -88,7 +91,10 @@ def _locate_state(model: ForwardModel, number: int, data: Data, label: str) -> L
 
 
 def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> LocatedObservations:
-    """Measurements of y, whose ``block`` is the part that they read. ``data`` is a dictionary by unknown."""
+    """Locate direct observations of the unknowns. Their ``block`` is the index of the observed part. Collective.
+
+    ``data`` is a dictionary by unknown, or the data themselves if only one unknown is a field.
+    """
     fields = [unknown for unknown in unknowns if not unknown.space.scalar]
     if isinstance(data, dict):
         given = {unknowns.find(function, label): sets for function, sets in data.items()}
@@ -114,6 +120,7 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
 def _locate_integral(
     space: Space, data: Integral, factory: QuantityFactory, width: int, data_set: int
 ) -> LocatedObservations:
+    """Return the rows of an :class:`Integral`. ``width`` is the length of the state at all times."""
     count = len(data)
     name = data.name or f"integral {data_set}"
     times = np.full(count, np.nan) if data.times is None else data.times
@@ -135,6 +142,10 @@ def _locate_integral(
 def _locate_points(
     space: Space, data: Observations, label: str, factory: QuantityFactory | None, width: int
 ) -> LocatedObservations:
+    """Return the rows of one set of :class:`Observations`, one for each point and component.
+
+    ``width`` is the length of the field at all times.
+    """
     available = space.components
     if data.expression is not None:
         available = [(DERIVED, index) for index in np.ndindex(*data.expression.ufl_shape)]
@@ -188,11 +199,12 @@ def _locate_points(
 
 
 def _copy_numbers(data: Observations) -> Array:
-    """Which of a cloud's repeated points each row means. They are counted anew at each time."""
+    """Return which copy of a repeated point of a ``VertexOnlyMesh`` each row means. Each time is counted anew."""
     if data.copies is not None:
         return data.copies
     return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
 
 
 def _time_suffix(time: float) -> str:
+    """Return the end of an observation's name that gives its ``time``, if it has one."""
     return "" if np.isnan(time) else f" at time {time:g}"

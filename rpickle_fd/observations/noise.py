@@ -19,13 +19,13 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 from .covariance import NoiseBlock, NoiseCovariance
 
-#: The errors that a kernel describes are factored whole up to this many.
+#: Correlated noise from a kernel gets a dense Cholesky factor for up to this many observations.
 DENSE_LIMIT = 2000
-#: Of more, each is regressed on this many neighbours.
+#: For more, the Vecchia approximation is used with this many neighbours.
 NEIGHBOURS = 64
-#: An error's own variance is at least this share of what it shares, since a smooth kernel is singular.
+#: The independent variance is at least this fraction of the correlated variance, since a smooth kernel is singular.
 NUGGET = 1e-8
-INDEFINITE = f"what was given as the covariance of the measurements {NOT_A_COVARIANCE}"
+INDEFINITE = f"what was given as the covariance of the noise {NOT_A_COVARIANCE}"
 
 
 class NoiseModel(ABC):
@@ -80,11 +80,12 @@ class GaussianNoise(NoiseModel):
 
     @cached_property
     def _whitenings(self) -> list[tuple[Array, "_BlockWhitening"]]:
+        """The rows and the whitening matrix of each block."""
         return [(rows, _block_whitening(errors, self.std[rows] ** 2)) for rows, errors in self.blocks]
 
 
 class _BlockWhitening(NamedTuple):
-    """."""
+    """The whitening matrix W of one block of correlated noise: products with W and Wᵀ, and −log |det W|."""
 
     times: Callable[[Array], Array]
     transposed_times: Callable[[Array], Array]
@@ -92,6 +93,7 @@ class _BlockWhitening(NamedTuple):
 
 
 def _block_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
+    """Return the whitening of the correlated ``errors`` plus independent ``variances``, by the method that suits them."""
     variances = np.maximum(variances, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
         return _sparse_whitening(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))
@@ -107,6 +109,7 @@ def _block_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhiteni
 
 
 def _dense_whitening(matrix: Array) -> _BlockWhitening:
+    """Return W = L⁻¹ for the Cholesky factor L of the covariance ``matrix``, which is overwritten."""
     try:
         lower = la.cholesky(matrix.T, lower=True, overwrite_a=True)
     except la.LinAlgError:
@@ -116,6 +119,7 @@ def _dense_whitening(matrix: Array) -> _BlockWhitening:
 
 
 def _sparse_whitening(matrix: sp.spmatrix) -> _BlockWhitening:
+    """Return W = Rᵀ C⁻¹ for the sparse covariance ``matrix`` C = R Rᵀ. That takes SuperLU's own solve and a product."""
     lu = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     pivots = lu.U.diagonal()
     if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
@@ -128,6 +132,7 @@ def _sparse_whitening(matrix: sp.spmatrix) -> _BlockWhitening:
 
 
 def _vecchia_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
+    """Return the sparse W of the Vecchia approximation. A row subtracts from one error what its neighbours predict."""
     ordering = Ordering(errors.places, np.empty(0, dtype=int))
     graph = ordering.graph(NEIGHBOURS)
     weights, deviations = regress_on_neighbours(from_blocks(errors.between, ordering.nearness, variances), graph)
@@ -139,6 +144,10 @@ def _vecchia_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhite
 
 
 def _repeated_point_whitening(distinct: NoiseCovariance, site: Array, variances: Array) -> _BlockWhitening:
+    """Return the whitening for a kernel at points that repeat. ``site`` is each error's index among the ``distinct``.
+
+    Only the weighted mean of the errors at each site is correlated with other sites, so only those means are factored.
+    """
     std = np.sqrt(variances)
     mean_std = np.bincount(site, 1 / variances) ** -0.5
     # The columns are orthonormal. They map the standardized errors to the standardized means of the sites.

@@ -1,4 +1,4 @@
-"""The measurements of all fields as one list, in groups that share their units and their source."""
+"""All the observations of a problem as one list, in groups that share their units and their source."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,18 +13,26 @@ from .covariance import NoiseBlock, noise_blocks
 from .located import DERIVED, LocatedObservations, concatenated
 from .operator import ObservationOperator
 
-#: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
+#: Smaller data sets say too little about their own extra noise, and are pooled where their units allow.
 SMALLEST_SET = 5
-#: Stands for the number of the set, where those are pooled.
+#: Stands for the index of the data set, where small ones are pooled.
 POOLED = -1
-#: Unless all their disagreement is noise, repeats keep their own noise while it makes their differences this likely.
+#: The default level of the test of replicates. They keep their stated noise if the p-value of their differences is
+#: higher.
 SIGNIFICANCE = 1e-3
 
 
 @storable("observation_group")
 @dataclass(frozen=True)
 class ObservationGroup:
-    """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the part of that, and ``label`` its name in messages."""
+    """Observations that share their units and their source, and so one variance of extra noise.
+
+    Attributes:
+        kind: ``"parameter"`` or ``"state"``.
+        block: the index of the observed part of the unknowns or sub-space of the state, or ``DERIVED``.
+        label: what messages call the group.
+        may_have_extra_noise: whether extra noise may be fitted. A small group of derived observations gets none.
+    """
 
     kind: str
     block: int
@@ -35,7 +43,14 @@ class ObservationGroup:
 @storable("observation_set")
 @dataclass(frozen=True, eq=False)
 class ObservationSet:
-    """The parameter's measurements come first. ``group`` is each one's place in ``groups``."""
+    """The observations of the unknowns, followed by those of the state.
+
+    Attributes:
+        parameter: the direct observations of the unknowns.
+        state: the observations of the state, and the derived ones.
+        group: each observation's index in ``groups``.
+        groups: the groups.
+    """
 
     parameter: LocatedObservations
     state: LocatedObservations
@@ -48,6 +63,10 @@ class ObservationSet:
     def merged(
         cls, parameter: LocatedObservations, state: LocatedObservations, significance: float, parts: list[Part]
     ) -> "ObservationSet":
+        """Merge the replicates at this ``significance``, and return the observations in groups.
+
+        ``parts`` are the parts of the unknowns, which name the groups.
+        """
         parameter = parameter.merged(significance)
         state = state.merged(significance)
         of_parameter, parameter_groups = _make_groups("parameter", parameter, parts)
@@ -64,34 +83,34 @@ class ObservationSet:
         return len(self.group)
 
     def joined(self, name: str) -> Array:
-        """One of the arrays of :class:`LocatedObservations`, for both fields."""
+        """Return the column ``name`` of :class:`LocatedObservations`, for all the observations."""
         return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
 
     def user_code(self) -> list[object]:
-        """Return the derived quantities and the kernel functions, which a file cannot hold, in the order of the rows."""
+        """Return the derived quantities and the kernel functions, which a file cannot hold, in the rows' order."""
         kernels = [each.covariance for each in self.joined("noise_covariance") if each is not None]
         code = [each for each in kernels if callable(each) and not is_storable(each)]
         code += [each for each in self.joined("quantity") if each is not None]
         return list({id(each): each for each in code}.values())
 
     def noise_blocks(self, rows: Array | slice = slice(None)) -> list[NoiseBlock]:
-        """The errors that these ``rows`` share, by their places among them."""
+        """Return the blocks of correlated noise among ``rows``, with indices into that selection."""
         return noise_blocks(self.joined("noise_covariance")[rows], self.joined("covariance_row")[rows])
 
     @cached_property
     def variances(self) -> Array:
-        """That of each measurement's whole error."""
+        """The total noise variance of each observation, independent and correlated."""
         return np.concatenate([self.parameter.variances(), self.state.variances()])
 
     def with_columns(self, **columns: Array) -> "ObservationSet":
-        """With these arrays of :class:`LocatedObservations` replaced, for both fields."""
+        """Return a copy with the given columns of :class:`LocatedObservations` replaced, for all the observations."""
         count = len(self.parameter)
         parameter = replace(self.parameter, **{name: column[:count] for name, column in columns.items()})
         state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
         return replace(self, parameter=parameter, state=state)
 
     def of_part(self, index: int, part: Part) -> LocatedObservations:
-        """The direct measurements of one part of the unknowns, in its own space."""
+        """Return the direct observations of ``part``, number ``index`` of the unknowns' parts, located in its own space."""
         direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = direct.operator.shape[1] == part.space.size
         operator = direct.operator if whole else direct.operator[:, part.place]
@@ -100,7 +119,7 @@ class ObservationSet:
 
     @cached_property
     def of_state(self) -> Array:
-        """Which measurements are of the state, or derived."""
+        """A mask of the observations that are of the state, or derived."""
         return np.arange(len(self)) >= len(self.parameter)
 
     @cached_property
@@ -111,6 +130,8 @@ class ObservationSet:
 
     @cached_property
     def operator(self) -> ObservationOperator:
+        """The observation operator, which predicts all the observations."""
+
         def embed_rows(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
             return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
 
@@ -121,28 +142,30 @@ class ObservationSet:
         )
 
     def group_means(self, values: Array) -> Array:
+        """Return the mean of ``values``, which has an entry for each observation, in each group."""
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
 
     @cached_property
     def kinds(self) -> Array:
-        """A number for each measurement. Those of one kind read one component in one group, and share their units."""
+        """For each observation, an index of its pair of group and component. Those with one index share their units."""
         keys = np.column_stack([self.group, self.joined("component")])
         return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
 
     def members(self, group: int, component: int) -> Array:
-        """Which measurements are of this kind."""
+        """Return a mask of the observations of one ``component`` in one ``group``."""
         return (self.group == group) & (self.joined("component") == component)
 
     def component_sums(self, values: Array) -> Array:
-        """For each measurement, the sum over those of its kind."""
+        """Return for each observation the sum of ``values`` over the observations of its group and component."""
         return np.bincount(self.kinds, values)[self.kinds]
 
     def component_means(self, values: Array) -> Array:
+        """Return for each observation the mean of ``values`` over the observations of its group and component."""
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))
 
 
 def _make_groups(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
-    """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
+    """Return each observation's group index, and the groups: one for each data set, sub-space and experiment."""
     large = np.bincount(data.data_set)[data.data_set] >= SMALLEST_SET
     data_set = np.where(large | (data.block == DERIVED), data.data_set, POOLED)
     columns = np.column_stack([data_set, data.block, data.experiment])

@@ -1,4 +1,4 @@
-"""One measurement in place of several that read the same thing, such as wells in one cell."""
+"""Merges replicates: observations of the same quantity, such as wells in one cell."""
 
 from dataclasses import dataclass
 
@@ -8,19 +8,19 @@ from scipy.special import chdtrc
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
 
-#: A repeat is outvoted only if it is this many standard deviations from the majority. A smaller miss is scatter.
+#: A replicate is an outlier only if it is this many standard deviations from the majority. Less counts as extra noise.
 OUTLIER_DISTANCE = 4.0
 
 
 @storable("replicate_conflict")
 @dataclass(frozen=True)
 class ReplicateConflict:
-    """What came of repeats that differ by more than their noise.
+    """The outcome for replicates that differ by more than their stated noise.
 
     Attributes:
-        outvoted: the names of those that were left out, each with how far it is off.
-        deviation: how far the others differ beyond their noise. That was added to it.
-        stated: their noise before.
+        outliers: the names of the replicates that were left out, each with its difference from the merged value.
+        extra_std: the standard deviation of the extra noise that was added to explain the others' differences.
+        stated_std: the root mean square of their stated noise.
     """
 
     outliers: dict[str, float]
@@ -30,7 +30,7 @@ class ReplicateConflict:
 
 @dataclass(frozen=True, eq=False)
 class MergedReplicates:
-    """The mean of the repeats that were ``kept``."""
+    """The precision-weighted mean ``value`` of the ``kept`` replicates, with its standard deviation ``noise``."""
 
     value: float
     noise: float
@@ -39,9 +39,10 @@ class MergedReplicates:
 
     @classmethod
     def of(cls, values: Array, noise: Array, names: Array, trusted: Array, significance: float) -> "MergedReplicates":
-        """Repeats disagree if chance would give their differences with a probability of at most ``significance``.
+        """Merge replicates, which conflict if a chi-squared test gives a p-value of at most ``significance``.
 
-        Then a majority that agrees outvotes the rest. Without one, their scatter counts as noise.
+        In a conflict, a consistent majority is kept and the rest are outliers, unless they are ``trusted``. Without
+        such a majority, all are kept and their excess spread counts as extra noise.
         """
         variance = noise**2
         kept = np.ones(len(values), dtype=bool)
@@ -57,7 +58,10 @@ class MergedReplicates:
 
 
 def _consistent_majority(values: Array, variance: Array, trusted: Array, significance: float) -> Array:
-    """Those that are left when the farthest are dropped until the rest agree; or all, if that takes half of them."""
+    """Return a mask of the replicates that remain when the farthest from the median are dropped until the rest agree.
+
+    All remain if that would drop half of them, a trusted one, or one within ``OUTLIER_DISTANCE``; or if any is exact.
+    """
     kept = np.ones(len(values), dtype=bool)
     farthest = np.argsort(-np.abs(values - np.median(values)), kind="stable")
     for row in farthest[: (len(values) - 1) // 2]:
@@ -72,11 +76,12 @@ def _consistent_majority(values: Array, variance: Array, trusted: Array, signifi
 
 
 def _precision_weights(variance: Array) -> Array:
+    """Return the inverse variances. If any value is exact, only the exact ones get weight."""
     return 1 / variance if variance.all() else (variance == 0).astype(float)
 
 
 def _consistency_p_value(values: Array, variance: Array) -> float:
-    """The chance that measurements of one thing differ by as much as these."""
+    """Return the p-value of the chi-squared test that ``values`` are observations of one number."""
     noisy = variance > 0
     if not noisy.all() and np.ptp(values[~noisy]):
         return 0.0

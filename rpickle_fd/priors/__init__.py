@@ -1,1 +1,1 @@
-"""Gaussian priors of the parameter and the state: fitted, conditioned on data, and expanded in modes."""
+"""Priors: covariance kernels, Gaussian fields and their conditioning on data, and covariance factors."""

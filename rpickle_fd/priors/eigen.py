@@ -1,4 +1,4 @@
-"""Leading eigenpairs of a covariance, by SLEPc."""
+"""Leading eigenpairs of the covariance of a Gaussian field, for its Karhunen-Loève expansion."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from .fields import GaussianField, SnapshotField
 
 #: The largest square matrix that is formed; larger covariances are only ever applied in blocks.
 DENSE_LIMIT = 4000
-#: Eigenvalues below this share of the largest are rounding, not modes.
+#: Eigenvalues below this fraction of the largest are rounding error, not modes.
 NEGLIGIBLE = 1e-13
 
 Eigensolver = Callable[[Array, int], tuple[Array, Array]]
@@ -20,7 +20,11 @@ Eigensolver = Callable[[Array, int], tuple[Array, Array]]
 def field_eigenpairs(
     field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
-    """Leading eigenvalues λ of W C W with W = diag(``sqrt_weights``), and its eigenvectors times √λ."""
+    """Return the ``count`` leading eigenvalues λ of W C W, and the eigenvectors times √λ as columns. Collective.
+
+    C is the covariance of ``field``, and W is diag(``sqrt_weights``). ``solve(matrix, count)`` returns the leading
+    eigenpairs of a dense matrix. Negligible eigenvalues are left out.
+    """
     size = field.space.size
     if isinstance(field, SnapshotField) and len(field.anomalies) < min(size, DENSE_LIMIT + 1):
         return executor.on_root(lambda: _snapshot_eigenpairs(field.anomalies.T * sqrt_weights[:, None], count, solve))
@@ -37,12 +41,16 @@ def field_eigenpairs(
 
 
 def _snapshot_eigenpairs(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
-    """The eigenpairs of F Fᵀ from those of the small FᵀF: the method of snapshots."""
+    """Return the eigenvalues λ of F Fᵀ, and its eigenvectors times √λ, from the small matrix FᵀF.
+
+    This is the method of snapshots (Sirovich, Q. Appl. Math. 45 (1987), 561).
+    """
     values, vectors = _drop_negligible(*solve(factor.T @ factor, min(count, factor.shape[1])))
     return values, factor @ vectors
 
 
 def _drop_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
+    """Return the eigenpairs whose eigenvalues are above rounding error."""
     kept = values > NEGLIGIBLE * max(values[0], 0.0)
     return values[kept], vectors[:, kept]
 
@@ -50,9 +58,11 @@ def _drop_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
 def _subspace_iteration(
     field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
-    """Three block products find the leading subspace, and SLEPc solves the Nyström approximation in it.
+    """Return the result of :func:`field_eigenpairs` for a covariance that is too large to form.
 
-    A Krylov method would evaluate the kernel anew for each of thousands of vectors.
+    Three block products of randomized subspace iteration find the leading subspace, and the Nyström approximation in it
+    gives the eigenpairs (Halko, Martinsson and Tropp, SIAM Rev. 53 (2011), 217). A Krylov method would evaluate the
+    kernel anew for each of thousands of vectors.
     """
     size = field.space.size
     width = min(size, count + max(count // 4, 20))

@@ -1,4 +1,7 @@
-"""Karhunen-Loève expansions: field = mean + Ψ·coefficients, with standard normal coefficients."""
+"""Karhunen-Loève expansions: field = mean + Ψ·coefficients, with standard normal coefficients.
+
+See Ghanem and Spanos, Stochastic Finite Elements: A Spectral Approach (Springer, 1991).
+"""
 
 import numbers
 from collections.abc import Mapping
@@ -28,13 +31,19 @@ MANY_MODES = 1500
 @storable("expansion")
 @dataclass(frozen=True, eq=False)
 class Expansion(CovarianceFactor):
-    """A truncated expansion, as arrays in the order of its space.
+    """A truncated Karhunen-Loève expansion, as :func:`expand` returns it. ``len`` gives the number of modes.
+
+    The arrays have a row for each degree of freedom, in the order of the space.
 
     Attributes:
         mean: the mean of the field.
         modes: Ψ, the eigenvectors times √λ, as columns.
-        weights: those of the inner product in which the modes are orthogonal.
+        weights: the weights of the inner product in which the modes are orthogonal.
         tail_variance: the pointwise variance of the modes that were left out.
+
+    Example:
+        >>> expansion = rp.expand(rp.condition(model.parameter_space, prior), 100)
+        >>> y = expansion.field(expansion.draw(np.random.default_rng(0)))
     """
 
     mean: Array
@@ -47,6 +56,7 @@ class Expansion(CovarianceFactor):
 
     @cached_property
     def eigenvalues(self) -> Array:
+        """The eigenvalue λ of each mode, descending."""
         return np.einsum("nk,nk,n->k", self.modes, self.modes, self.weights)
 
     @property
@@ -56,39 +66,92 @@ class Expansion(CovarianceFactor):
 
     @property
     def share(self) -> float:
-        """The share of the variance that the modes hold."""
+        """The fraction of the total variance that the modes capture."""
         return float(1 - self.weights @ self.tail_variance / (self.weights @ self.variance))
 
     def field(self, coefficients: Array) -> Array:
-        """The field for one vector of coefficients, or a row for each row of them."""
+        """Evaluate the expansion.
+
+        Args:
+            coefficients: one vector of coefficients, or a matrix with such a row for each sample.
+
+        Returns:
+            The values of the field, or a row of them for each sample.
+        """
         return self.mean + coefficients @ self.modes.T
 
     def times(self, coefficients: Array) -> Array:
-        """Ψ times a vector, or times the columns of a matrix."""
+        """Multiply by Ψ.
+
+        Args:
+            coefficients: a vector with an entry for each mode, or a matrix of such columns.
+
+        Returns:
+            The field less its mean, for each column.
+        """
         return self.modes @ coefficients
 
     def transposed_times(self, values: Array) -> Array:
+        """Multiply by Ψᵀ.
+
+        Args:
+            values: a vector with an entry for each degree of freedom, or a matrix of such columns.
+
+        Returns:
+            An entry for each mode, for each column.
+        """
         return self.modes.T @ values
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Standard normal coefficients, from white noise on the degrees of freedom.
+        """Draw standard normal coefficients, by projecting white noise on the degrees of freedom.
 
-        Drawing them directly would tie each draw to the eigensolver's arbitrary choice of signs, and of bases
-        where eigenvalues repeat. This way the field that is drawn depends on the covariance alone.
+        Drawing them directly would tie each draw to the eigensolver's arbitrary choice of signs, and of bases where
+        eigenvalues repeat. This way the field that is drawn depends on the covariance alone.
+
+        Args:
+            rng: the random generator.
+
+        Returns:
+            A coefficient for each mode.
         """
         return self.coefficients_of_noise(rng.standard_normal(len(self.mean)))
 
     def coefficients_of_noise(self, noise: Array) -> Array:
+        """Project white noise on the modes.
+
+        Args:
+            noise: a standard normal number for each degree of freedom, or a matrix of such rows.
+
+        Returns:
+            A standard normal coefficient for each mode, for each row.
+        """
         return (noise * np.sqrt(self.weights)) @ self.modes / np.sqrt(self.eigenvalues)
 
     def coefficients_of(self, field: Array) -> Array:
-        """The coefficients whose field is nearest to ``field``."""
+        """Project a field on the modes.
+
+        Args:
+            field: a value for each degree of freedom.
+
+        Returns:
+            The coefficients whose field is nearest to ``field`` in the weighted norm.
+        """
         eigenvalues = self.eigenvalues
         projections = self.modes.T @ (self.weights * (field - self.mean))
         return projections / (eigenvalues + 1e-10 * eigenvalues.max(initial=0))
 
     def truncated(self, modes: int | float) -> "Expansion":
-        """The first ``modes`` modes, or for a number between 0 and 1 enough to hold that share of the variance."""
+        """Keep only the leading modes.
+
+        Args:
+            modes: the number of modes, or a fraction between 0 and 1 of the variance that they must capture.
+
+        Returns:
+            The shorter expansion. The variance of the dropped modes is added to its ``tail_variance``.
+
+        Raises:
+            InputError: if ``modes`` is neither a count nor such a fraction.
+        """
         require_modes("modes", modes, None)
         count = int(modes) if isinstance(modes, numbers.Integral) else self._count_for_fraction(modes)
         dropped = self.modes[:, count:]
@@ -96,11 +159,18 @@ class Expansion(CovarianceFactor):
         return Expansion(self.mean, np.ascontiguousarray(self.modes[:, :count]), self.weights, tail)
 
     def shared(self, comm: MPI.Comm) -> "Expansion":
-        """This expansion with one copy of large modes for each node."""
+        """Share large modes between the ranks of each node. Collective.
+
+        Args:
+            comm: the ranks that hold this expansion.
+
+        Returns:
+            An equal expansion whose modes are stored once for each node.
+        """
         return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
 
     def _count_for_fraction(self, share: float) -> int:
-        """The fewest modes that hold this ``share`` of the variance."""
+        """Return the fewest modes that capture the fraction ``share`` of the variance."""
         wanted = share * (self.weights @ self.variance)
         return int(np.searchsorted(np.cumsum(self.eigenvalues), wanted)) + 1
 
@@ -114,13 +184,29 @@ def expand(
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
 ) -> Expansion:
-    """The Karhunen-Loève expansion of ``field``.
+    """Compute the Karhunen-Loève expansion of a Gaussian field. Collective.
 
     Args:
-        modes: a count; or a share of the variance between 0 and 1; or None for all, which is at most 1500 in
-            a space of over 4000 degrees of freedom. Modes whose variance is at rounding level are left out.
-        weighting: ``"mass"`` for the integral eigenproblem, which does not depend on the mesh, or ``"plain"``
-            for the paper's, that of the covariance matrix itself.
+        field: the result of :func:`condition` or :func:`state_prior`.
+        modes: a count; or a fraction of the variance between 0 and 1; or None for all, which is at most 1500 in a space
+            of over 4000 degrees of freedom. Modes whose variance is at rounding level are left out.
+        weighting: ``"mass"`` for the integral eigenproblem, which does not depend on the mesh, or ``"plain"`` for the
+            eigenproblem of the covariance matrix itself, as in the rPICKLE paper.
+        ensemble: a Firedrake ``Ensemble`` whose members share the work.
+        solver_parameters: PETSc options for SLEPc, such as ``eps_type``.
+        options_prefix: the prefix of those options on the command line.
+
+    Returns:
+        The :class:`Expansion`.
+
+    Raises:
+        InputError: if ``weighting`` is unknown, or ``modes`` is invalid or more than exist.
+        SolveError: if the eigensolver does not converge.
+        ImportError: if SLEPc is not installed.
+
+    Example:
+        >>> field = rp.condition(model.parameter_space, prior, y_data)
+        >>> expansion = rp.expand(field, 0.95)
     """
     slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
@@ -141,7 +227,7 @@ def expand(
 
 
 def _mass_weights(field: GaussianField) -> Array:
-    """The parts of a mixed field count equally, whatever their units."""
+    """Return the weights of the integral eigenproblem, scaled so that the parts of a mixed field count equally."""
     weights = field.space.weights.copy()
     if len(field.space.blocks) > 1:
         for block in field.space.blocks:
@@ -152,7 +238,7 @@ def _mass_weights(field: GaussianField) -> Array:
 def _leading_expansion(
     field: GaussianField, count: int, weights: Array, executor: Executor, solve: Eigensolver
 ) -> Expansion:
-    """The first ``count`` modes, with signs that do not depend on the eigensolver."""
+    """Return the expansion in the first ``count`` modes, with signs that do not depend on the eigensolver."""
     sqrt_weights = np.sqrt(weights)
     _, modes = field_eigenpairs(field, sqrt_weights, count, executor, solve)
     modes = np.ascontiguousarray(modes)
@@ -165,6 +251,10 @@ def _leading_expansion(
 
 
 def require_modes(name: str, modes: Any, available: int | None, reason: str = "") -> None:
+    """Raise :class:`InputError` unless ``modes`` is None, a fraction, or a count of at most ``available``.
+
+    ``name`` is the argument's name, and ``reason`` ends the message about too many modes.
+    """
     if modes is None:
         return
     is_count = isinstance(modes, numbers.Integral) and not isinstance(modes, bool) and int(modes) >= 1

@@ -1,4 +1,4 @@
-"""A square root of the whole of the parameter's covariance: modes where few enough hold it, and else a sparse one."""
+"""Chooses an untruncated covariance factor for a prior: a low-rank one if that is exact, and else a Vecchia factor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,22 +14,28 @@ from .kernels import Matern, as_sum_kernel
 from .maps import CovarianceFactor
 from .vecchia import Orderings, VecchiaFactor, factor_error, vecchia_factor
 
-#: Modes hold a prior if no node is left with more than this share of the largest variance.
+#: A low-rank factor is exact if no node's unexplained variance exceeds this fraction of the largest variance.
 CHOLESKY_TOLERANCE = 1e-9
-#: Up to this many modes are cheaper to apply than they are to avoid.
+#: A low-rank factor with up to this many columns is cheaper than a Vecchia factor.
 FEW_MODES = 500
-#: The neighbours of a sparse root grow until no standard deviation is off by more than is asked: ``ACCURATE`` for the
-#: user's prior, and ``INACCURATE`` for a fitted one, whose own deviation is known less well than that.
+#: A Vecchia factor tries these numbers of neighbours until the relative error of its standard deviations is within the
+#: tolerance. That is looser for a fitted prior, whose own standard deviation is known less well than that.
 NEIGHBOURS = (16, 24, 40, 64)
 ACCURATE, INACCURATE = 0.01, 0.05
-#: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers, up to a most.
+#: If the looser tolerance is missed, a low-rank factor is tried with up to this many entries and this many columns.
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
-#: One rung of ``NEIGHBOURS`` divides the error by about this.
+#: Each step through the numbers of neighbours divides the error by about this.
 ERROR_REDUCTION = 3
 
 
 class FactorBuilder:
-    """Makes roots of priors on ``space``, and conditions them on ``data``. Collective over the mesh."""
+    """Builds covariance factors of priors on one space, and conditions them on data. Collective over the mesh.
+
+    Args:
+        space: the space of the unknown.
+        data: the direct observations of the unknown. Nodes that are observed exactly come first in the ordering.
+        expand: returns the Karhunen-Loève expansion of a field with a given number of modes.
+    """
 
     def __init__(
         self, space: Space, data: LocatedObservations, expand: Callable[[GaussianField, int], Expansion]
@@ -38,13 +44,17 @@ class FactorBuilder:
         operator = data.operator.copy()
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
         operator.eliminate_zeros()
-        #: Which measurements are exact values of single nodes, and those nodes.
+        #: Which observations are exact values of single nodes, and those nodes.
         self._at_node = (np.diff(operator.indptr) == 1) & data.exact
         self._nodes = operator[self._at_node].indices
         self.orderings = Orderings(space, self._nodes)
 
     def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
-        """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
+        """Return an untruncated covariance factor of ``field``: low-rank if possible, and else a Vecchia factor.
+
+        ``accuracy`` is the tolerance for :func:`factor_error`. With None, the factor is only good enough to compare
+        priors.
+        """
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
@@ -63,7 +73,7 @@ class FactorBuilder:
         return factor if modes is None else modes
 
     def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
-        """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
+        """Return the Vecchia factor with ``count`` neighbours, chosen for the anisotropy of ``like`` or of the field."""
         kernel = as_sum_kernel(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
         return vecchia_factor(field, self.orderings.near_for(matern), count)
@@ -71,9 +81,9 @@ class FactorBuilder:
     def conditioned(
         self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
     ) -> tuple[CovarianceFactor, Array]:
-        """The root given as many of the ``data`` as it can take, and which are left for the loss.
+        """Return the factor conditioned on the ``data`` that it can absorb, and a mask of those left for the likelihood.
 
-        Modes take all. A sparse root takes exact values of nodes, which cost it nothing.
+        A low-rank factor absorbs all. A Vecchia factor absorbs exact values of nodes, which cost it nothing.
         """
         if isinstance(whole, SnapshotField):
             return self._expand(whole.conditioned(data), whole.rank), np.zeros(len(data), dtype=bool)
@@ -82,7 +92,7 @@ class FactorBuilder:
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
 
     def _vecchia_to_tolerance(self, field: KernelField, accuracy: float) -> VecchiaFactor:
-        """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
+        """Return the Vecchia factor with about the fewest neighbours that give ``accuracy``, or else with the most."""
         choice = 0
         last = len(NEIGHBOURS) - 1
         while True:
@@ -95,22 +105,23 @@ class FactorBuilder:
 
 
 def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
-    """``count`` draws of the field less its mean, as columns."""
+    """Return ``count`` draws of the field less its mean, as columns."""
     if isinstance(whole, VecchiaFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 
 
 def _with_mean_factor(factor: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
+    """Return ``factor`` with the covariance Z Zᵀ of an uncertain mean added, where Z is ``mean_factor``."""
     if isinstance(factor, VecchiaFactor):
         return replace(factor, levels=levels)
     return replace(factor, anomalies=np.vstack([levels.T, factor.anomalies]))
 
 
 def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:
-    """``field`` from a Cholesky factor with pivoting, if at most ``most`` columns hold it."""
+    """Return ``field`` with a pivoted Cholesky factor of at most ``most`` columns, or None if it needs more."""
     size = field.space.size
-    if size > 3 * most:  # What fails on some of the nodes fails on all, and fails sooner.
+    if size > 3 * most:  # A subset of the nodes has no higher rank, and fails sooner.
         some = np.sort(stream(0, "rank").permutation(size)[: 3 * most // 2])
         if _pivoted_cholesky(field, some, most) is None:
             return None
@@ -119,7 +130,10 @@ def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:
 
 
 def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
-    """At most ``most`` rows A whose AᵀA is the covariance of the ``nodes``, or None if that takes more."""
+    """Return a matrix A of at most ``most`` rows whose AᵀA is the covariance of ``nodes``, or None if it needs more.
+
+    See Harbrecht, Peters and Schneider, Appl. Numer. Math. 62 (2012), 428.
+    """
     numbers = np.arange(field.space.size)[nodes]
     unexplained = field.variance[nodes].copy()
     enough = CHOLESKY_TOLERANCE * unexplained.max()

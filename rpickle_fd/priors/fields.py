@@ -18,43 +18,57 @@ from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from .kernels import Kernel, as_sum_kernel, placed
 
-#: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
+#: The fraction of the prior variance that is added to each observation's variance, so that exact data stay solvable.
 JITTER = 1.5e-8
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianField(ABC):
-    """A mean and a covariance. ``mean`` and ``variance`` are arrays in the order of ``space``."""
+    """A Gaussian distribution of the degrees of freedom of a space, as :func:`condition` returns it.
+
+    Attributes:
+        space: the space. Arrays are in its order, and ``space.function(array)`` turns one into a Function.
+        mean: the mean at each degree of freedom.
+
+    Example:
+        >>> field = rp.condition(model.parameter_space, prior, y_data)
+        >>> std = field.space.function(np.sqrt(field.variance))
+    """
 
     space: Space
     mean: Array
 
     @property
     @abstractmethod
-    def variance(self) -> Array: ...
+    def variance(self) -> Array:
+        """The variance at each degree of freedom."""
 
     @property
     @abstractmethod
     def rank(self) -> int:
-        """How many modes there can be at most."""
+        """An upper bound on the rank of the covariance, and so on the number of modes."""
 
     @abstractmethod
-    def covariance(self, rows: Array | slice, columns: Array | slice) -> Array: ...
+    def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
+        """Return the dense block of the covariance matrix with the given ``rows`` and ``columns``."""
 
     @abstractmethod
-    def conditioned(self, data: LocatedObservations) -> "GaussianField": ...
+    def conditioned(self, data: LocatedObservations) -> "GaussianField":
+        """Return the field conditioned on ``data``, which are linear observations of it with Gaussian noise."""
 
     @abstractmethod
     def sketch(self) -> Array:
-        """."""
+        """Return a number for each node that changes if the covariance changes there, to tell priors apart."""
 
 
 @dataclass(frozen=True, eq=False)
 class KernelField(GaussianField):
-    """Covariance k(x, x') + Z Zᵀ − E Eᵀ.
+    """A Gaussian field with the covariance k(x, x') + Z Zᵀ − E Eᵀ.
 
-    ``explained`` (E) has a column for each measurement conditioned on, and ``levels`` (Z) one for each level of the
-    mean that is uncertain.
+    Attributes:
+        kernel: the kernel k.
+        explained: E, with a column for each observation that the field was conditioned on.
+        mean_factor: Z, with a column for each uncertain offset of the mean.
     """
 
     kernel: Kernel
@@ -63,16 +77,18 @@ class KernelField(GaussianField):
 
     @classmethod
     def of(cls, space: Space, mean: Array, kernel: Kernel, levels: Array | None = None) -> "KernelField":
+        """Return the field that is not conditioned on any data."""
         none = np.empty((space.size, 0))
         return cls(space, mean, kernel, none, none if levels is None else levels)
 
     @property
     def stationary(self) -> bool:
-        """Whether the covariance is a kernel of ours and nothing else."""
+        """Whether the covariance is a built-in kernel and nothing else."""
         return as_sum_kernel(self.kernel) is not None and not self.explained.size and not self.levels.size
 
     @cached_property
     def placed(self) -> tuple[Kernel, Array]:
+        """The kernel and the points at which it gives the covariance of the nodes; see :func:`kernel_on_space`."""
         return placed(self.kernel, self.space)
 
     @cached_property
@@ -99,6 +115,7 @@ class KernelField(GaussianField):
         return self.variance + probed(self.levels.T)
 
     def conditioned(self, data: LocatedObservations) -> "KernelField":
+        """Return the field conditioned on ``data``, by simple kriging."""
         if not len(data):
             return self
         used = np.unique(data.operator.indices)
@@ -118,13 +135,13 @@ class KernelField(GaussianField):
 
 @dataclass(frozen=True, eq=False)
 class SnapshotField(GaussianField):
-    """Covariance AᵀA, where ``anomalies`` (A) has a row for each member of an ensemble."""
+    """A Gaussian field with the low-rank covariance AᵀA. ``anomalies`` (A) has a row for each ensemble member."""
 
     anomalies: Array
 
     @classmethod
     def of(cls, space: Space, snapshots: Array) -> "SnapshotField":
-        """The sample mean and covariance of ``snapshots``, whose memory is taken over."""
+        """Return the field with the sample mean and covariance of the rows of ``snapshots``, which are overwritten."""
         # Going through the first member keeps values that all share, such as boundary conditions, exact.
         first = snapshots[0].copy()
         snapshots -= first
@@ -135,7 +152,10 @@ class SnapshotField(GaussianField):
 
     @classmethod
     def of_root(cls, space: Space, mean: Array, rows: Array) -> "SnapshotField":
-        """The field whose A has these independent ``rows``. An ensemble has one member more than its rank."""
+        """Return the field with the covariance ``rows.T @ rows``.
+
+        A row of zeros is appended, since an ensemble has one member more than its rank.
+        """
         return cls(space, mean, np.vstack([rows, np.zeros(space.size)]))
 
     @cached_property
@@ -153,21 +173,23 @@ class SnapshotField(GaussianField):
         return probed(self.anomalies)
 
     def seen_through(self, operator: RowDistributedMatrix) -> Array:
-        """As for a sparse root."""
+        """Return BᵀC B for the covariance C and the matrix B, ``operator``. Collective over the ranks that hold B."""
         half = operator.transposed_times(self.anomalies.T)
         return half @ half.T
 
     def conditioned(self, data: LocatedObservations, in_place: bool = False) -> "SnapshotField":
-        """A square-root update, so the covariance stays positive semi-definite however exact the data are.
+        """Return the field conditioned on ``data``, by the square-root ensemble update.
 
-        ``in_place`` takes over this field's anomalies, which can be a gigabyte.
+        The covariance stays positive semi-definite however exact the data are. See Tippett, Anderson, Bishop, Hamill
+        and Whitaker, Mon. Weather Rev. 131 (2003), 1485. ``in_place`` overwrites this field's anomalies, which can take
+        a gigabyte.
         """
         if not len(data):
             return self
         left, sigma, right, noise = self._whitened_svd(data)
         misfit = noise.whiten(data.values - data.operator @ self.mean)
         patterns = left.T @ self.anomalies
-        # Along a pattern that is seen with the strength σ, the deviation shrinks by √(1 + σ²).
+        # Along a singular vector with the singular value σ, the standard deviation shrinks by √(1 + σ²).
         shrinking = 1 / np.sqrt(1 + sigma**2) - 1
         anomalies = self.anomalies if in_place else self.anomalies.copy()
         for members in blocks(len(anomalies), 256):
@@ -176,7 +198,7 @@ class SnapshotField(GaussianField):
         return SnapshotField(self.space, self.mean + amplitudes @ patterns, anomalies)
 
     def gain(self, data: LocatedObservations) -> Array:
-        """How the mean moves with each measurement: a row for each."""
+        """Return the transposed Kalman gain: a row for each observation, with the mean's derivative by its value."""
         if not len(data):
             return np.empty((0, self.space.size))
         left, sigma, right, noise = self._whitened_svd(data)
@@ -185,7 +207,7 @@ class SnapshotField(GaussianField):
         return amplitudes @ patterns
 
     def _whitened_svd(self, data: LocatedObservations) -> tuple[Array, Array, Array, GaussianNoise]:
-        """The SVD of the anomalies at the measurements, in units of their errors; and what gives those units."""
+        """Return the SVD of the anomalies' whitened predictions of ``data``, and the noise model that whitens them."""
         used = np.unique(data.operator.indices)
         predicted = data.operator[:, used] @ self.anomalies[:, used].T
         typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
@@ -195,6 +217,9 @@ class SnapshotField(GaussianField):
 
 
 def probed(rows: Array) -> Array:
-    """The covariance AᵀA times an irregular field. The variance would not show that a node has changed its zone."""
+    """Return the covariance AᵀA times a fixed irregular vector, where A is ``rows``.
+
+    Unlike the variance, the product shows when a node has changed its zone.
+    """
     probe = 1.5 + np.cos(np.arange(rows.shape[1]))
     return (rows @ probe) @ rows

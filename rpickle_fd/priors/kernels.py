@@ -22,13 +22,24 @@ MAX_EXPONENT = 60.0
 @storable("matern")
 @dataclass(frozen=True)
 class Matern:
-    """The Matérn kernel.
+    """The Matérn covariance kernel.
+
+    At a distance r it is σ² 2^(1−ν) / Γ(ν) (√(2ν) r/l)^ν K_ν(√(2ν) r/l). See Rasmussen and Williams, Gaussian Processes
+    for Machine Learning (MIT Press, 2006), section 4.2.
 
     Args:
         smoothness: ν, one of 0.5, 1.5, 2.5 and ``math.inf``, which is the squared exponential.
         variance: σ².
-        length: the correlation length l, or one for each of the ``axes``.
-        axes: a matrix whose columns are perpendicular directions. By default they are those of the coordinates.
+        length: the correlation length l, or for an anisotropic kernel one for each of the ``axes``.
+        axes: a matrix whose columns are perpendicular directions. By default they are the coordinate axes.
+
+    Raises:
+        InputError: if the smoothness is not supported, the variance or a length is not positive, or the axes are not
+            perpendicular or not one for each length.
+
+    Example:
+        >>> isotropic = rp.Matern(1.5, variance=1.0, length=0.2)
+        >>> anisotropic = rp.Matern(1.5, variance=1.0, length=(0.5, 0.05), axes=[[1, -1], [1, 1]])
     """
 
     smoothness: float
@@ -46,6 +57,15 @@ class Matern:
             object.__setattr__(self, "axes", _unit_columns(self.axes, np.size(self.length)))
 
     def __call__(self, a: Array, b: Array) -> Array:
+        """Evaluate the kernel.
+
+        Args:
+            a: points, of shape (m, d).
+            b: points, of shape (n, d).
+
+        Returns:
+            Their covariance matrix, of shape (m, n).
+        """
         length = self.lengths(a.shape[1])
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0
@@ -53,18 +73,42 @@ class Matern:
         return self.of_distance(distance)
 
     def turned(self, points: Array) -> Array:
-        """The coordinates of ``points`` along the axes."""
+        """Rotate points to the kernel's axes.
+
+        Args:
+            points: a row of coordinates for each point.
+
+        Returns:
+            Their coordinates along ``axes``.
+        """
         return points if self.axes is None else points @ np.array(self.axes)
 
     def lengths(self, dimension: int) -> Array:
-        """The one length, or that of each of this many coordinates."""
+        """Return the correlation lengths as an array.
+
+        Args:
+            dimension: the number of coordinates of the points.
+
+        Returns:
+            A single length, or one for each coordinate.
+
+        Raises:
+            InputError: if the kernel has another number of lengths.
+        """
         length = np.asarray(self.length, dtype=float)
         if length.shape not in ((), (dimension,)):
             raise InputError(f"the kernel has {length.size} lengths but the mesh has {dimension} coordinates")
         return length
 
     def of_distance(self, distance: Array) -> Array:
-        """The covariance at distances that are measured in ``length``."""
+        """Evaluate the kernel at scaled distances.
+
+        Args:
+            distance: an array of distances, in units of the correlation length.
+
+        Returns:
+            The covariance at each distance.
+        """
         r = 0.5 * distance**2 if self.smoothness == math.inf else math.sqrt(2 * self.smoothness) * distance
         np.minimum(r, MAX_EXPONENT, out=r)
         covariance = np.exp(-r)
@@ -78,7 +122,19 @@ class Matern:
 
 @storable("squared_exponential")
 class SquaredExponential(Matern):
-    """σ² exp(−r² / 2l²), the limit of the Matérn kernel for infinite smoothness."""
+    """The kernel σ² exp(−r² / 2l²), which is the limit of :class:`Matern` for infinite smoothness.
+
+    Args:
+        variance: σ².
+        length: the correlation length l, or for an anisotropic kernel one for each of the ``axes``.
+        axes: a matrix whose columns are perpendicular directions. By default they are the coordinate axes.
+
+    Raises:
+        InputError: if the variance or a length is not positive, or the axes are not perpendicular.
+
+    Example:
+        >>> prior = rp.GaussianPrior(rp.SquaredExponential(variance=1.0, length=0.3))
+    """
 
     def __init__(self, variance: float, length: float | Sequence[float], axes: Any = None) -> None:
         super().__init__(math.inf, variance, length, axes)
@@ -86,7 +142,7 @@ class SquaredExponential(Matern):
 
 @dataclass(frozen=True)
 class SumKernel:
-    """A Matérn kernel, plus the variance of an unknown constant, plus any variation on the scale of the mesh."""
+    """A Matérn kernel, plus the variance of an unknown ``constant``, plus any ``microscale`` kernel on the mesh's scale."""
 
     matern: Matern
     constant: float = 0.0
@@ -97,21 +153,22 @@ class SumKernel:
 
     @property
     def terms(self) -> list[Matern]:
+        """The Matérn kernels in the sum."""
         return [self.matern] if self.fine is None else [self.matern, self.fine]
 
 
 def as_sum_kernel(kernel: Kernel) -> SumKernel | None:
-    """A kernel of ours as its Matérn terms and its constant; None for any other function."""
+    """Return a built-in kernel as a :class:`SumKernel`, and None for any other function."""
     if type(kernel) in (Matern, SquaredExponential):  # A user's subclass may compute anything.
         return SumKernel(cast(Matern, kernel))
     return kernel if isinstance(kernel, SumKernel) else None
 
 
 def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
-    """A kernel and the points at which it gives the covariance of the nodes.
+    """Return an equivalent kernel, and the points at which it gives the covariance of the nodes of ``space``.
 
-    One of ours acts on the space's embedding, and so wraps around a periodic mesh; or the points are turned to its
-    axes. Any other gets the coordinates.
+    A built-in kernel acts on the space's embedding, and so wraps around a periodic mesh. If it has axes, the points are
+    rotated to them instead. Any other kernel gets the nodes' coordinates.
     """
     builtin = as_sum_kernel(kernel)
     embedding = space.embedding
@@ -129,6 +186,7 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
 
 
 def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
+    """Return ``kernel`` without its axes, and the nodes' coordinates along those axes."""
     matern = kernel.matern
     if space.embedding.places is not space.points:
         raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")
@@ -137,7 +195,7 @@ def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
 
 
 def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:
-    """As tuples, which cannot change and can be compared."""
+    """Check and normalize the columns of ``axes``. Return the matrix as tuples, which can be hashed and compared."""
     wrong = "axes must be a square matrix whose columns are perpendicular directions, one for each length"
     try:
         matrix = np.array(axes, dtype=float)

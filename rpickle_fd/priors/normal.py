@@ -14,14 +14,24 @@ from .fields import SnapshotField
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """A normal distribution with this ``mean`` and standard deviation ``std``.
+    """A normal prior for a number or a field, stated as a mean and a standard deviation.
 
-    For a field they are those at each point, and the correlation is chosen from the data. With ``zones``, a Function
-    or an expression whose value names the zone of each node, the field has one independent value in each zone.
-    The ``mean`` of a field may itself be a field.
+    For a field they hold at each point, and the correlation is estimated from the data. Given as the mean of another
+    prior, a ``Normal`` makes that mean uncertain: by one offset for the whole field, or an independent one for each
+    zone.
 
-    Given as the mean of another prior, it says that the level of that mean is a guess: one level for the whole field,
-    or an independent one for each of the ``zones``.
+    Args:
+        mean: a number. The mean of a field may also be a Function or a UFL expression.
+        std: the standard deviation.
+        zones: a Function or an expression whose whole-number values label the zone of each node. The field then has one
+            independent value in each zone.
+
+    Raises:
+        InputError: if ``std`` is not a positive, finite number.
+
+    Example:
+        >>> posterior = rp.invert(model, state_data=heads, prior={recharge: rp.Normal(2.0, 1.0)})
+        >>> uncertain_mean = rp.GaussianPrior(kernel, mean=rp.Normal(0.5, 1.0, zones=units))
     """
 
     mean: Any
@@ -32,18 +42,39 @@ class Normal:
         require_positive("the standard deviation of a Normal prior", self.std)
 
     def on(self, space: Space, mean: Any) -> SnapshotField:
-        """The prior of a number, or of a field with zones."""
+        """Discretize the prior of a number, or of a field with zones.
+
+        Args:
+            space: the space of the unknown.
+            mean: the mean to use, as a number, a Function or a UFL expression.
+
+        Returns:
+            The Gaussian field, with one independent value for each zone.
+
+        Raises:
+            InputError: if ``mean`` is itself a ``Normal``, or the zones are invalid.
+        """
         if isinstance(mean, Normal):
             raise InputError("the mean of a number, or of a field with zones, cannot be a Normal: raise its std")
         return SnapshotField.of_root(space, space.values_of(mean, "the prior mean"), self.levels(space).T)
 
     def levels(self, space: Space) -> Array:
-        """A column for each zone, which is ``std`` at its nodes and else zero."""
+        """Return the covariance factor of the zones' values.
+
+        Args:
+            space: the space of the unknown.
+
+        Returns:
+            A column for each zone, which is ``std`` at the zone's nodes and zero elsewhere.
+
+        Raises:
+            InputError: if the zones are not whole numbers at the nodes, or the unknown is one number.
+        """
         zones = self._zones_on(space)
         return self.std * (zones[:, None] == np.unique(zones))
 
     def _zones_on(self, space: Space) -> Array:
-        """The zone of each node."""
+        """Return the zone label of each node."""
         if space.scalar and isinstance(self.zones, fd.Function):
             raise InputError("one number has no zones")
         if space.scalar or self.zones is None:
@@ -57,13 +88,13 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """A prior's mean as it was read: ``values`` + ``levels`` β, for standard normal β."""
+    """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β if it is uncertain."""
 
     values: Array
     levels: Array
 
     def described(self) -> dict[str, Any]:
-        """In plain values, where its level is uncertain."""
+        """Return plain values that describe an uncertain mean in a posterior's settings. A known mean has none."""
         if not self.levels.size:
             return {}
         return {
@@ -74,7 +105,7 @@ class PriorMean:
 
 
 def read_mean(mean: Any, space: Space) -> PriorMean:
-    """From a number, a field or a :class:`Normal`."""
+    """Return the :class:`PriorMean` on ``space`` of a number, a Function, a UFL expression or a :class:`Normal`."""
     if isinstance(mean, PriorMean):
         return mean
     if not isinstance(mean, Normal):

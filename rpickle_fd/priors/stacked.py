@@ -1,4 +1,4 @@
-"""The root of several independent priors."""
+"""The joint covariance factor of several independent priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,13 +15,14 @@ from .maps import CovarianceFactor, PriorMap
 @storable("stacked_prior")
 @dataclass(frozen=True, eq=False)
 class StackedPrior(CovarianceFactor):
-    """Each of ``factors`` gives its ``places`` of the field, from its own run of the coefficients."""
+    """A block-diagonal covariance factor. Each of ``factors`` fills the matching one of ``field_slices``."""
 
     factors: Sequence[CovarianceFactor]
     places: Sequence[slice]
 
     @cached_property
     def runs(self) -> list[slice]:
+        """The slice of the coefficients that belongs to each factor."""
         ends = np.cumsum([len(factor) for factor in self.factors]).tolist()
         return [slice(end - len(factor), end) for factor, end in zip(self.factors, ends, strict=True)]
 
@@ -54,9 +55,11 @@ class StackedPrior(CovarianceFactor):
 
     @property
     def _pairs(self) -> list[tuple[CovarianceFactor, slice]]:
+        """Each factor, with its slice of the field."""
         return list(zip(self.factors, self.places, strict=True))
 
     def _assemble(self, parts: list[Array]) -> Array:
+        """Return the whole field, or block of fields, from one part for each factor."""
         whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
         for place, part in zip(self.places, parts, strict=True):
             whole[place] = part
@@ -64,10 +67,12 @@ class StackedPrior(CovarianceFactor):
 
 
 def stacked(factors: Sequence[CovarianceFactor], places: Sequence[slice]) -> CovarianceFactor:
+    """Return the joint factor of independent ``factors``, which fill the slices ``places`` of the field."""
     return factors[0] if len(factors) == 1 else StackedPrior(factors, places)
 
 
 def parts_of(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
+    """Return the independent factors that :func:`stack_factors` joined into ``factor``."""
     return factor.factors if isinstance(factor, StackedPrior) else [factor]
 
 

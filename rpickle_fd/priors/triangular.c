@@ -1,7 +1,7 @@
-/* Products with the factor (I - W)^-1 D and with its transpose, where W is triangular in the given order.
+/* Products with the Vecchia factor (I - W)^-1 D and with its transpose, where W is triangular in the given order.
  *
- * Row order[i] of W has the entries weights[i][.] in the columns neighbours[i][.], and D is diagonal. The columns of
- * a block lie side by side. SciPy's and PETSc's sparse triangular solves take one at a time.
+ * Row order[i] of W has the entries weights[i][.] in the columns neighbours[i][.], and D is diagonal. The columns of a
+ * block lie side by side. SciPy's and PETSc's sparse triangular solves take one column at a time.
  */
 #include "../linalg/lanes.h"
 
@@ -73,7 +73,7 @@ void forward(const Factor *factor, const double *given, double *restrict x, long
     }
 }
 
-/* In place. */
+/* Multiplies `x` by the transposed factor, in place. */
 void backward(const Factor *factor, double *restrict x, long width)
 {
     for (long start = 0; start < width && width > 1; start += STRIP) {

@@ -1,7 +1,8 @@
-"""A sparse square root of any covariance, by Vecchia's approximation.
+"""A sparse covariance factor for any kernel, by the Vecchia approximation.
 
-Each node is regressed on its nearest earlier ones, with weights W and a deviation d of what is left. The field is
-then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coefficient for every node.
+Each node is regressed on its nearest earlier neighbours, with weights W and a conditional standard deviation d. The
+field is then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coefficient for every node. See Vecchia, J.
+R. Stat. Soc. B 50 (1988), 297, and Katzfuss and Guinness, Stat. Sci. 36 (2021), 124.
 """
 
 import ctypes
@@ -32,9 +33,9 @@ from .fields import KernelField
 from .kernels import Matern, SumKernel, as_sum_kernel
 from .maps import CovarianceFactor
 
-#: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
+#: A factor's error is measured at this many scattered nodes, and in a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
-#: Variances below this share of the field's are not judged.
+#: Errors in variances below this fraction of the field's variance are ignored.
 VARIANCE_FLOOR = 1e-6
 
 _c = CLibrary(Path(__file__).with_name("triangular.c"))
@@ -43,10 +44,16 @@ _c = CLibrary(Path(__file__).with_name("triangular.c"))
 @storable("vecchia_factor")
 @dataclass(frozen=True, eq=False)
 class VecchiaFactor(CovarianceFactor):
-    """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
+    """The covariance factor (I − W)⁻¹ d of the Vecchia approximation.
 
-    ``error`` is the largest relative error of a standard deviation that :func:`factor_error` found. Each column of
-    ``levels`` is added to the field with a coefficient of its own, and those follow the nodes' coefficients.
+    Attributes:
+        mean: the mean at each node.
+        order: the nodes, each after its neighbours.
+        neighbours: row i has the neighbours of node ``order[i]``.
+        weights: row i has their regression weights.
+        conditional_std: d, each node's standard deviation given its neighbours, in the order of the space.
+        relative_error: the result of :func:`factor_error`, or NaN if that was not measured.
+        mean_factor: a column for each uncertain offset of the mean. Their coefficients follow those of the nodes.
     """
 
     mean: Array
@@ -61,7 +68,7 @@ class VecchiaFactor(CovarianceFactor):
         return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
 
     def times(self, coefficients: Array) -> Array:
-        """The root times a vector, or times the columns of a matrix."""
+        """Return the factor times a vector, or times the columns of a matrix."""
         if len(coefficients) != len(self):
             raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
         size = len(self.mean)
@@ -75,7 +82,7 @@ class VecchiaFactor(CovarianceFactor):
         return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
 
     def seen_through(self, operator: RowDistributedMatrix) -> Array:
-        """AᵀC A for the covariance C, and a matrix A. Collective over the ranks that have A."""
+        """Return BᵀC B for the covariance C and the matrix B, ``operator``. Collective over the ranks that hold B."""
 
         def half(columns: slice) -> Array:
             return self.transposed_times(operator.columns(columns))
@@ -85,7 +92,7 @@ class VecchiaFactor(CovarianceFactor):
         return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
 
     def coefficients_of(self, field: Array) -> Array:
-        """The smallest coefficients that give ``field``, but for the nodes that are pinned."""
+        """Return the smallest coefficients that give ``field``, except at nodes whose values are fixed."""
         innovations = self._innovations(field - self.mean)
         if self.levels is None:
             return innovations
@@ -94,7 +101,7 @@ class VecchiaFactor(CovarianceFactor):
         return np.concatenate([innovations - design @ offsets, offsets])
 
     def pinned(self, nodes: Array, values: Array) -> "VecchiaFactor":
-        """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
+        """Return the factor conditioned on exact ``values`` at ``nodes``, which must be the first in the order."""
         weights = self.weights.copy()
         weights[: len(nodes)] = 0.0
         deviations = self.deviations.copy()
@@ -102,7 +109,7 @@ class VecchiaFactor(CovarianceFactor):
         factor = replace(self, weights=weights, deviations=deviations)
 
         def kriged(field: Array) -> Array:
-            """From its values at the ``nodes``."""
+            """Return the kriging interpolant of the values of ``field`` at the ``nodes``."""
             known = np.zeros(field.shape)
             known[nodes] = field[nodes]
             return factor._forward(np.ones(len(field)), known)
@@ -119,11 +126,11 @@ class VecchiaFactor(CovarianceFactor):
         return replace(factor, mean=mean + unpinned @ offsets, levels=levels)
 
     def shared(self, comm: MPI.Comm) -> "VecchiaFactor":
-        """This root with one copy of its large arrays for each node."""
+        """Return this factor with one copy of its large arrays for each compute node. Collective."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
 
     def _innovations(self, anomaly: Array) -> Array:
-        """The coefficients of the nodes that give this ``anomaly``."""
+        """Return d⁻¹ (I − W) ``anomaly``: the nodes' coefficients that give this departure from the mean."""
         free = self.deviations > 0
         anomaly = np.where(free, anomaly, 0.0)
         predicted = [
@@ -134,12 +141,13 @@ class VecchiaFactor(CovarianceFactor):
         return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
 
     def _forward(self, scales: Array, given: Array) -> Array:
-        """(I − W)⁻¹ times the ``given`` rows, each times its scale."""
+        """Return (I − W)⁻¹ diag(``scales``) times the vector or block ``given``."""
         result = aligned(*given.shape)
         self._sweep("forward", scales, doubles(given), result)
         return result
 
     def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
+        """Run the ``"forward"`` or the ``"backward"`` substitution of triangular.c. The last array receives the result."""
         size = len(self.mean)
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
@@ -148,6 +156,8 @@ class VecchiaFactor(CovarianceFactor):
 
 
 class _VecchiaArrays(ctypes.Structure):
+    """The ``Factor`` structure of triangular.c."""
+
     _fields_ = [
         *((name, ctypes.c_long) for name in ("size", "count")),
         *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
@@ -155,18 +165,23 @@ class _VecchiaArrays(ctypes.Structure):
 
 
 class Orderings:
-    """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
+    """The orderings of some ``nodes`` of a space, one for each anisotropy. The latest two are cached.
+
+    The nodes ``first`` come before all others.
+    """
 
     def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
         self._cached = lru_cache(maxsize=2)(partial(_anisotropic_ordering, space, first, nodes))
 
     def near_for(self, kernel: Matern) -> Ordering:
+        """Return the ordering whose distances follow the axes and the ratios of the lengths of ``kernel``."""
         lengths = np.atleast_1d(kernel.length)
         proportions = np.round(lengths / lengths[0], 12)
         return self._cached(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
 
 
 def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+    """Return the ordering of ``nodes`` in coordinates that are rotated and scaled as the kernel ``shape`` is."""
     points, embedding = space.points[nodes], space.embedding
     if embedding.places is space.points:
         return Ordering(shape.turned(points) / shape.length, first)
@@ -176,13 +191,13 @@ def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shap
 
 
 def _ridge_regression(matrix: Array, values: Array) -> tuple[Array, Array]:
-    """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
+    """Return the β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper Cholesky factor of its precision."""
     upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
     return la.cho_solve((upper, False), matrix.T @ values), upper
 
 
 def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> VecchiaFactor:
-    """The root of ``field`` with ``count`` neighbours a node."""
+    """Return the Vecchia factor of ``field`` with ``count`` neighbours for each node."""
     on_points, points = field.placed
     kernel = as_sum_kernel(on_points)
     if kernel is not None and field.stationary:
@@ -191,19 +206,20 @@ def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> Vecchi
 
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
-    """The same for a kernel of ours, along the coordinate axes of any ``points``."""
+    """Return the Vecchia factor of a built-in ``kernel`` at any ``points``, which are coordinates along its axes."""
     return regressed(stationary_covariances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
 
 
 def regressed(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
+    """Return the Vecchia factor for the given covariances and conditioning sets."""
     return VecchiaFactor(mean, graph.order, graph.neighbours, *regress_on_neighbours(covariances, graph))
 
 
 def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
-    """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
+    """Estimate the largest relative error of a marginal or conditional standard deviation. Collective over the mesh.
 
-    Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
-    Collective over the mesh.
+    They are compared at a sample of nodes, each alone and given the rest of the sample. Half of the nodes are
+    scattered, and the others are next to some of those, which tests the finest scale.
     """
     points = field.space.embedding.places
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
@@ -218,5 +234,5 @@ def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
 
 
 def _compared_variances(covariance: Array) -> Array:
-    """That of each variable alone, and then that of each given all the others."""
+    """Return the marginal variance of each variable, followed by the variance of each given all the others."""
     return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])

@@ -14,29 +14,31 @@ Operator: TypeAlias = Any
 
 
 def stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
-    """The generator for item ``index`` of ``purpose``, whichever rank asks for it and whenever."""
+    """Return the random generator for item ``index`` of ``purpose``. It is the same on every rank and at every call."""
     return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(zlib.crc32(purpose.encode()), *index)))
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of at most ``size`` that cover ``range(count)``."""
+    """Yield consecutive slices of at most ``size`` entries that cover ``range(count)``."""
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
 
 
 def frozen(values: Array) -> Array:
+    """Make the array ``values`` read-only, and return it."""
     values.flags.writeable = False
     return values
 
 
 def kd_tree(points: Array, **options: Any) -> cKDTree:
+    """Return SciPy's k-d tree of ``points``, safe from the crash that :func:`nudge_zeros` describes."""
     return cKDTree(off_zero(points), **options)
 
 
 def off_zero(points: Array) -> Array:
-    """With a number too small to change any distance for each 0, so that a k-d tree can be built of them.
+    """Return ``points`` with each 0 replaced by a number too small to change any distance, for use in a k-d tree.
 
-    Loading one of Firedrake's kernels makes the processor take subnormal numbers for zero. SciPy splits points that
+    Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero. SciPy splits points that
     share a coordinate at the next number up, which for 0 is then 0 again, and it recurses until it crashes.
     """
     return np.where(points == 0, 1e-280, points)

@@ -1,4 +1,4 @@
-"""What the command and the demos share: their arguments, their printing and how they end."""
+"""Argument parsing, printing and error handling for the command and the demos, on any number of ranks."""
 
 import argparse
 import os
@@ -20,13 +20,13 @@ PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "
 
 
 def say(*parts: object) -> None:
-    """Print once, however many ranks there are."""
+    """Print on rank 0 only."""
     if MPI.COMM_WORLD.rank == 0:
         print(*parts, flush=True)
 
 
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
-    """Parse the arguments. PETSc's own, such as ``-tao_monitor``, are left for PETSc, which has read them."""
+    """Parse the command line. PETSc's options, such as ``-tao_monitor``, are skipped, since PETSc has read them."""
     remaining: list[str] = []
     after_petsc = False
     for word in sys.argv[1:] if arguments is None else arguments:
@@ -46,9 +46,10 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = Non
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """End with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
+    """Exit with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
 
-    The package raises these errors on all ranks together, so the first rank speaks for all.
+    The package raises these errors on all ranks together, so only rank 0 prints them. Inside the context, an
+    :class:`InversionWarning` is printed without its source line.
     """
     standard = warnings.formatwarning
 
@@ -79,5 +80,6 @@ def plain_errors() -> Iterator[None]:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Return the ``header`` and the ``rows`` as a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

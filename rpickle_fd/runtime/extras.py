@@ -6,6 +6,7 @@ from typing import Any
 
 
 def extra(module: str, group: str) -> Any:
+    """Import an optional ``module``. If it is missing, the error names the ``group`` of extras that has it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version once a day.
@@ -15,12 +16,12 @@ def extra(module: str, group: str) -> Any:
 
 
 def slepc() -> Any:
-    """Firedrake's default installation has no SLEPc."""
+    """Import SLEPc, or raise an error that says how to install it. Firedrake's default installation lacks it."""
     try:
         return importlib.import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise ImportError(
-            "the priors' modes need SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
+            "Karhunen-Loève expansions need SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
             "set SLEPC_DIR=$PETSC_DIR/$PETSC_ARCH, and run: pip install 'firedrake[slepc]'. "
             "Or run 'make env' in a checkout of rpickle_fd, which builds everything"
         ) from error

@@ -1,4 +1,4 @@
-"""How much memory a node has, and one copy a node of large read-only arrays."""
+"""Memory limits, and sharing of large read-only arrays between the ranks of a node."""
 
 import math
 import os
@@ -17,14 +17,14 @@ from mpi4py import MPI
 from .arrays import Array
 from .errors import InputError, warn
 
-#: Smaller arrays stay private: together they are less than what importing Firedrake costs each rank.
+#: Smaller arrays are not shared: together they take less memory than importing Firedrake costs each rank.
 SHARED_BYTES = 32 * 2**20
 #: The environment variable with the bytes that each rank may use, in place of its share of the machine.
 LIMIT_VARIABLE = "RPICKLE_FD_MEMORY_LIMIT"
 
 
 def peak_bytes() -> int:
-    """The most that this process has held. On Linux, ``getrusage`` would count that of the one which started it."""
+    """Return the peak resident memory of this process. On Linux, ``getrusage`` would include its parent's peak."""
     status = Path("/proc/self/status")
     if status.exists() and (found := re.search(rb"VmHWM:\s*(\d+)", status.read_bytes())):
         return 1024 * int(found[1])
@@ -34,10 +34,16 @@ def peak_bytes() -> int:
 def require_memory(
     rank_bytes: float, comm: MPI.Comm, what: str, remedy: str, limit: float | None = None, keyword: str = ""
 ) -> None:
-    """Refuse on all ranks if any would need more than it may use. Collective.
+    """Raise :class:`InputError` on all ranks if ``rank_bytes`` exceeds the memory limit of any rank. Collective.
 
-    That is ``limit``, which the user gives by the ``keyword``; else what ``LIMIT_VARIABLE`` says; else an equal share
-    of the memory of its node.
+    Args:
+        rank_bytes: the estimated need of one rank.
+        comm: the ranks that will do the work.
+        what: the subject of the message, such as "this inversion".
+        remedy: how the user can need less.
+        limit: the user's limit for each rank. Without one, ``LIMIT_VARIABLE`` applies, or else an equal share of the
+            node's memory.
+        keyword: the name of the argument by which the user gives ``limit``.
     """
     for ranks, available, allowed in _gather_limits(comm, limit, keyword):
         if allowed is None:
@@ -56,12 +62,16 @@ def require_memory(
 
 
 def allowed_bytes(comm: MPI.Comm, limit: float | None = None, keyword: str = "", usual: float = math.inf) -> float:
-    """The least that any rank may use, as for :func:`require_memory`. Unless it is stated, it is at most ``usual``."""
+    """Return the lowest memory limit of any rank. Collective.
+
+    The limits are defined in :func:`require_memory`. One that the user did not state is capped at ``usual``.
+    """
     limits = _gather_limits(comm, limit, keyword)
     return min(stated or min(available / ranks, usual) for ranks, available, stated in limits)
 
 
 def _gather_limits(comm: MPI.Comm, limit: float | None, keyword: str) -> list[tuple[int, float, float | None]]:
+    """Return for each rank the number of ranks on its node, the node's memory, and the user's limit or None."""
     source = (keyword, limit) if limit is not None else (LIMIT_VARIABLE, _environment_limit())
     reports = comm.allgather((MPI.Get_processor_name(), machine_bytes(), source))
     ranks_on = Counter(node for node, *_ in reports)
@@ -69,6 +79,7 @@ def _gather_limits(comm: MPI.Comm, limit: float | None, keyword: str) -> list[tu
 
 
 def _environment_limit() -> float | str | None:
+    """Return the value of ``LIMIT_VARIABLE``: a number if it can be read as one, and None if it is not set."""
     text = os.environ.get(LIMIT_VARIABLE)
     try:
         return float(text) if text else None
@@ -77,13 +88,14 @@ def _environment_limit() -> float | str | None:
 
 
 def _checked_limit(name: str, limit: Any) -> float | None:
+    """Return the ``limit`` called ``name`` as a float, or None. Refuse anything but a positive number."""
     if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0):
         raise InputError(f"{name} must be a positive number of bytes, such as 8e9, or inf, not {limit!r}")
     return None if limit is None else float(limit)
 
 
 def machine_bytes(root: Path = Path("/")) -> float:
-    """The physical memory, or the limit of the container or batch job if that is lower, under either cgroup."""
+    """Return the physical memory, or the cgroup (v1 or v2) limit of the container or batch job if that is lower."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     membership = root / "proc/self/cgroup"
     for line in membership.read_text().splitlines() if membership.exists() else ():
@@ -99,10 +111,10 @@ def machine_bytes(root: Path = Path("/")) -> float:
 
 
 def shared(array: Array, comm: Any) -> Array:
-    """A read-only view of one copy of ``array`` for all the ranks of a node. Collective.
+    """Return a read-only view of one copy of a large ``array`` for all the ranks of a node. Collective.
 
-    The copy is a mapped temporary file, which is unlinked at once: it lives as long as the views do,
-    and nothing is left behind by a run that is killed later.
+    The copy is a memory-mapped temporary file, which is unlinked at once: it lives as long as the views do, and a run
+    that is killed later leaves nothing behind.
     """
     if comm.size == 1 or array.nbytes < SHARED_BYTES:
         return array
@@ -121,6 +133,7 @@ def shared(array: Array, comm: Any) -> Array:
 
 
 def _write_temporary(array: Array, node: MPI.Comm) -> str | None:
+    """Save ``array`` in a temporary file and return the path. If that fails, warn and return None."""
     path = None
     try:
         handle, path = tempfile.mkstemp(prefix="rpickle_fd-", suffix=".npy")
@@ -130,5 +143,5 @@ def _write_temporary(array: Array, node: MPI.Comm) -> str | None:
     except OSError as error:
         if path is not None:
             os.unlink(path)
-        warn(f"each rank keeps its own {array.nbytes >> 20} MB of modes, as TMPDIR cannot hold them: {error}", node)
+        warn(f"each rank keeps its own {array.nbytes >> 20} MB array, as TMPDIR cannot hold them: {error}", node)
         return None

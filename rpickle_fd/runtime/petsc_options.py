@@ -14,9 +14,9 @@ REPORTING_WORDS = ("monitor", "view", "converged_reason")
 
 @contextmanager
 def inserted_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> Iterator[str]:
-    """Put ``parameters`` in the database for a while, and give the prefix to read them under.
+    """Insert ``parameters`` in PETSc's options database temporarily, and yield the prefix to read them under.
 
-    As in Firedrake, an option from the command line wins over one from ``parameters``.
+    As in Firedrake, an option from the command line takes precedence over one from ``parameters``.
     """
     prefix = prefix or ""
     if prefix and not prefix.endswith("_"):
@@ -33,19 +33,19 @@ def inserted_options(parameters: Mapping[str, Any] | None, prefix: str | None) -
 
 
 def given_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
-    """The options for forward solves that the user gave, in ``parameters`` or on the command line."""
+    """Return the user's options for forward solves, from ``parameters`` and the command line."""
     prefixed = PETSc.Options(prefix if prefix.endswith("_") else prefix + "_").getAll() if prefix else {}
     return split_parameters({**flatten_parameters(dict(parameters or {})), **prefixed})[1]
 
 
 def tao_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
-    """Those that TAO reads, from ``parameters`` or the command line."""
+    """Return the user's options for TAO, from ``parameters`` and the command line."""
     with inserted_options(parameters, prefix) as used:
         return {key: value for key, value in PETSc.Options(used or None).getAll().items() if key.startswith("tao_")}
 
 
 def effective(options: Mapping[str, Any]) -> dict[str, float | str]:
-    """The ``options`` that can change a result, each value in one spelling wherever it came from."""
+    """Return the ``options`` that can change a result, with values normalized so that equal options compare equal."""
 
     def normalized(value: object) -> float | str:
         text = "true" if value is None or value == "" else str(value).lower()
@@ -60,7 +60,7 @@ def effective(options: Mapping[str, Any]) -> dict[str, float | str]:
 
 
 def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Separate the options of TAO and SLEPc from those of the forward solver."""
+    """Return the options of TAO and SLEPc, and then the options of the forward solver."""
     flat = flatten_parameters(dict(parameters or {}))
     inverse = {key: value for key, value in flat.items() if key.startswith(("tao_", "eps_", "st_", "bv_", "ds_"))}
     return inverse, {key: value for key, value in flat.items() if key not in inverse}
@@ -68,7 +68,7 @@ def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, An
 
 @contextmanager
 def no_new_options() -> Iterator[None]:
-    """Remove what is added to the database meanwhile: ``CheckpointFile`` leaves a copy of each ``--flag``."""
+    """Remove on exit the options added inside the context. ``CheckpointFile`` leaves a copy of each ``--flag``."""
     database = PETSc.Options()
     before = set(database.getAll())
     try:

@@ -14,14 +14,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-#: The longest silence, and the time between lines where standard error is a file.
+#: The longest time without output, in seconds, and the time between lines where standard error is a file.
 SILENCE = 5.0
 
 logger = logging.getLogger("rpickle_fd")
 
 
 class _LogStream(io.TextIOBase):
-    """Turns the lines that bars draw into records. A line that closely follows another says nothing new."""
+    """A stream that turns the lines of progress bars into log records, at most one in half of ``SILENCE``."""
 
     written = -SILENCE
 
@@ -33,6 +33,8 @@ class _LogStream(io.TextIOBase):
 
 
 class _Bar(tqdm):
+    """A progress bar. The class attributes hold the state that nested bars share."""
+
     #: The open bars, outermost first, and when any of them was last shown.
     open: list["_Bar"] = []
     shown = 0.0
@@ -45,7 +47,7 @@ class _Bar(tqdm):
 
 @contextmanager
 def progress(label: str | None, total: int | None = None, shown: bool = True) -> Iterator[tqdm]:
-    """A bar with the time left, or without a ``total`` the time so far. It appears once the stage has proved long."""
+    """Yield a bar that shows the time left, or without a ``total`` the time elapsed. It appears after two seconds."""
     options: dict[str, Any] = _destination_options() if shown and label and not _Bar.is_hidden else {"disable": True}
     if total is None:
         options["bar_format"] = "{desc}: {elapsed}{postfix}"
@@ -68,7 +70,7 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
 
 
 def _destination_options() -> dict[str, Any]:
-    """The options of tqdm that send a bar to the program's logging if it has any, and else to standard error."""
+    """Return tqdm's options that send a bar to the program's logging if it has any, and else to standard error."""
     if logger.hasHandlers():
         line = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, about {remaining} left{postfix}"
         is_off = not logger.isEnabledFor(logging.INFO)
@@ -86,7 +88,7 @@ def _destination_options() -> dict[str, Any]:
 
 @contextmanager
 def hidden() -> Iterator[None]:
-    """Show no progress for the stages inside, which are parts of one item of an outer stage."""
+    """Suppress progress output inside the context, for stages that are parts of one item of an outer stage."""
     before, _Bar.is_hidden = _Bar.is_hidden, True
     try:
         yield
@@ -95,18 +97,19 @@ def hidden() -> Iterator[None]:
 
 
 def log(message: str) -> None:
-    """Record a finished step, unless it is a part of one item of an outer stage."""
+    """Log a finished step, unless progress output is suppressed."""
     if not _Bar.is_hidden:
         logger.info("%s", message)
 
 
 def set_status(text: str) -> None:
-    """Say what the innermost stage is doing, the next time that it speaks."""
+    """Set the status text that the innermost bar shows at its next refresh."""
     if _Bar.open:
         _Bar.open[-1].set_postfix_str(text, refresh=False)
 
 
 def _refresh_until(finished: threading.Event) -> None:
+    """Redraw the innermost bar after every ``SILENCE`` seconds without output, until ``finished`` is set."""
     while not finished.wait(SILENCE / 10):
         with _Bar.get_lock():
             if _Bar.open and time.monotonic() - _Bar.shown > SILENCE:

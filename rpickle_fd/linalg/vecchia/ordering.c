@@ -1,6 +1,6 @@
-/* Visits the `wanted` places in turn, each after all the earlier ones that it dependencies, and lists them in `sequence`.
+/* Lists the nodes in `sequence` by depth-first search: the `wanted` ones in turn, each after all its dependencies.
  *
- * `dependencies` has `count` places for each, or -1. `progress` starts as zeros, and says how many of them have been seen to.
+ * `dependencies` has `count` nodes for each, or -1. `progress` starts as zeros, and counts those already visited.
  */
 void topological_order(long size, long count, const int *dependencies, const int *wanted, int *progress, int *stack,
                        int *sequence)

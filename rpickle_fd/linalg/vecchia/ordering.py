@@ -1,4 +1,7 @@
-"""An order of the nodes from coarse to fine, and each node's nearest earlier ones."""
+"""A coarse-to-fine ordering of points, and each point's nearest earlier neighbours.
+
+The ordering is a grid-based approximation of the maximin ordering (Guinness, Technometrics 60 (2018), 415).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,17 +24,23 @@ _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 @dataclass(frozen=True, eq=False)
 class NeighbourGraph:
-    """Node ``order[i]`` has the ``neighbours[i]``, all of which come before it. A missing one is the node itself."""
+    """The conditioning sets of a Vecchia approximation.
+
+    Node ``order[i]`` has the ``neighbours[i]``, all of which come before it in ``order``. A row with too few neighbours
+    is padded with the node itself.
+    """
 
     order: Array
     neighbours: Array
 
 
 class Ordering:
-    """``order`` lists the nodes: the ``first`` ones, then ever finer nets of the rest.
+    """A coarse-to-fine ``order`` of nodes. Neither it nor the neighbours depend on the coordinates' units or origin.
 
-    The nets are laid over the ``points``. Neighbours are near in ``places``, which by default are the same. Neither
-    the order nor the neighbours depend on their units or origin.
+    Args:
+        points: the coordinates over which ever finer grids are laid.
+        first: the nodes that must come before all others.
+        places: the coordinates in which the distances to neighbours are measured. By default they are ``points``.
     """
 
     def __init__(self, points: Array, first: Array, places: Array | None = None) -> None:
@@ -46,21 +55,21 @@ class Ordering:
         self._graphs: dict[int, NeighbourGraph] = {}
 
     def count_after(self, halvings: int) -> int:
-        """How many nodes it takes until each box of a grid that is halved so often has one, if it can."""
+        """Return how many leading nodes it takes to cover every occupied box of the grid after so many ``halvings``."""
         return sum(self._level_sizes[: halvings + 2])
 
     @cached_property
     def nearness(self) -> Array:
-        """A number for each node. Nodes with consecutive numbers are near each other."""
+        """The index of each node in a spatial sort. Nodes with consecutive indices are near each other."""
         numbers = np.empty(len(self.order), np.int32)
         numbers[self.order[self._spatial_order]] = np.arange(len(numbers))
         return numbers
 
     def graph(self, count: int) -> NeighbourGraph:
-        """Each node's ``count`` nearest earlier ones, nearest first.
+        """Return each node's ``count`` nearest earlier neighbours, nearest first.
 
-        Its rows keep the ``first`` nodes first, and then stay in one region for as long as they can. A sweep through
-        them finds most neighbours in the processor's cache, where one from coarse to fine would find none.
+        The rows start with the ``first`` nodes, and then stay in one region for as long as they can. A sweep through
+        them finds most neighbours in the processor's cache, where a sweep from coarse to fine would find none.
         """
         if count not in self._graphs:
             size = len(self.order)
@@ -79,18 +88,24 @@ class Ordering:
 
     @cached_property
     def _spatial_order(self) -> Array:
-        """The places in the order, sorted so that consecutive ones are near each other."""
+        """The positions in ``order``, sorted so that consecutive ones are near each other in space."""
         return kd_tree(self._points, leafsize=4).indices
 
 
 def _normalize_and_jitter(points: Array) -> Array:
-    """In the unit box. The shake settles ties, which a regular mesh is full of, the same way whatever the rounding."""
+    """Return ``points`` scaled into the unit box, with a small fixed jitter.
+
+    The jitter breaks ties, which a regular mesh is full of, the same way whatever the rounding.
+    """
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
     return points + 1e-6 * stream(0, "ordering").random(points.shape)
 
 
 def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
-    """Halve a grid again and again. Each box that has no node yet gives the one nearest to its middle."""
+    """Return the nodes level by level: ``first``, and then those that each halving of a grid adds.
+
+    At each level, every box without a chosen node adds the node nearest to its centre.
+    """
     taken = np.zeros(len(points), dtype=bool)
     taken[first] = True
     levels = [first]
@@ -105,7 +120,7 @@ def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
 
 
 def _centres_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
-    """In a grid of 2^``level`` boxes a side, the most central node of each box that has none ``taken``."""
+    """Return the most central node of each box that has none ``taken``, in a grid of 2^``level`` boxes a side."""
     scaled = points * (0.9999 * 2**level)
     corner = scaled.astype(np.int64)
     box = corner @ (1 << (level * np.arange(points.shape[1])))
@@ -120,7 +135,11 @@ def _centres_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
 
 
 def _nearest_earlier(points: Array, spatial_order: Array, count: int) -> Array:
-    """Each run of points is looked up in a tree that ends with it. Runs are short, so most of a tree is earlier."""
+    """Return the indices of each point's ``count`` nearest earlier points, padded with −1.
+
+    Each range of points is looked up in a k-d tree that ends with it. The ranges are short, so most of a tree is
+    earlier.
+    """
     found = np.full((len(points), count), -1, dtype=np.int32)
     start = 1
     while start < len(points):
@@ -136,7 +155,7 @@ def _nearest_earlier(points: Array, spatial_order: Array, count: int) -> Array:
 
 
 def _query_earlier(tree: cKDTree, count: int, rows: Array) -> Array:
-    """Asks for ever more points near each of these ``rows``, until ``count`` of them are earlier."""
+    """Return the ``count`` nearest earlier points of the tree's ``rows``, doubling the query until it has enough."""
     found = np.full((len(rows), count), -1, dtype=np.int32)
     pending = np.arange(len(rows))
     asked = count + count // 2 + 2

@@ -6,7 +6,7 @@
 
 static inline long pair(long i, long j) { return i * (i + 1) / 2 + j; }
 
-/* The distance of each pair of `points`, with each coordinate over its length. `workspace` holds those of all the groups. */
+/* Computes the distance of each pair, with each coordinate over its length. `workspace` holds `groups * size`. */
 void distances(long groups, long size, const int *members, long dimension, const double *points, const double *lengths,
                double *restrict workspace, double *restrict result)
 {
@@ -29,11 +29,11 @@ void distances(long groups, long size, const int *members, long dimension, const
     for (long entry = 0; entry < pair(size, 0) * groups; entry++) result[entry] = sqrt(result[entry]);
 }
 
-/* Hands out a table of covariances. Here `result` has a row for each group, and `members` are numbers of variables.
+/* Copies a table of covariances into `result`, which here has a row for each group. `members` index the variables.
  *
- * Each `tile` of variables has a row of the table for each, with a column for each of its `partners`. Those are all the
- * variables from its first on that share a group with one of its own. `uses` are the places of each variable in
- * `members`. `columns` is workspace for a number for each variable.
+ * The table has a row for each variable. The rows of one `tile` of variables have a column for each of its `partners`:
+ * all the variables from its first on that share a group with one of the tile. `uses` are the positions of each
+ * variable in `members`. `columns` is workspace with an entry for each variable.
  */
 void scatter_table(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
               const int *partner_starts, const int *partners, const double *table, int *columns, double *result)
@@ -53,7 +53,7 @@ void scatter_table(long size, const int *members, long variables, const int *use
     }
 }
 
-/* Factors each covariance as L D L^T. The last row of L then gives the weights, and the last of D what is unexplained. */
+/* Factors each covariance as L D L^T. The last row of L gives the weights, and of D the conditional variance. */
 SPECIALIZED void regress_strip(long groups, long size, const double *covariances, double *results,
                                Vector (*lower)[VECTORS], long columns, const int vectors)
 {
@@ -74,7 +74,7 @@ SPECIALIZED void regress_strip(long groups, long size, const double *covariances
     }
 }
 
-/* `results` has a row for the weight of each neighbour, and one for the variance that is unexplained. */
+/* Fills `results` with a row for each neighbour's weight, and one for the conditional variance. 0: out of memory. */
 int regress(long groups, long size, const double *covariances, double *results)
 {
     void *workspace = aligned_alloc(sizeof(Vector), (pair(size, 0) + 2 * size) * VECTORS * sizeof(Vector));

@@ -1,4 +1,7 @@
-"""Vecchia's approximation: each of many variables is regressed on its nearest earlier ones."""
+"""The regressions of the Vecchia approximation: each variable is regressed on its nearest earlier neighbours.
+
+A *group* is the neighbours of one variable, followed by that variable.
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,18 +17,18 @@ from rpickle_fd.runtime.mpi.replicas import parallel_map
 from .ordering import NeighbourGraph
 
 NOT_A_COVARIANCE = "is not a covariance: it must be symmetric and positive semi-definite"
-#: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
+#: White noise with this fraction of the variance keeps the regressions of a smooth kernel solvable.
 NUGGET = 1e-10
 #: The regressions are solved in batches with about this many pairs of variables, and a multiple of this many groups.
 BATCH_PAIRS, SIDE_BY_SIDE = 30_000, 32
-#: A table of a user's kernel serves this many regressions. It is filled this many rows at a time.
+#: One table of a user's kernel serves this many groups. It is filled ``TILE`` rows at a time.
 TABLE_GROUPS, TILE = 2048, 6
-#: A member of the ensemble takes this many regressions at a time.
+#: A replica takes this many regressions at a time.
 ROWS_PER_ITEM = 4 * TABLE_GROUPS
 
-#: For a batch of groups, the covariance of each pair i ≥ j of members: a row for a pair, a column for a group.
+#: Returns the covariances for a batch of groups, with a row for each pair i ≥ j of members and a column for each group.
 PairCovariances = Callable[[slice], Array]
-#: Gives what serves any batch of these groups of variables.
+#: Takes groups of variables as rows of indices, and returns the function that serves batches of them.
 GroupCovariances = Callable[[Array], PairCovariances]
 Size = TypeVar("Size", int, Array)
 
@@ -33,7 +36,7 @@ _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def regress_on_neighbours(covariances: GroupCovariances, graph: NeighbourGraph) -> tuple[Array, Array]:
-    """For each row of the ``graph``, the weights of its neighbours; and the deviation that is left of each variable."""
+    """Return the regression weights for each row of ``graph``, and each variable's conditional standard deviation."""
     order, neighbours = graph.order, graph.neighbours
     batch_size = SIDE_BY_SIDE * (BATCH_PAIRS // (SIDE_BY_SIDE * _pair_count(neighbours.shape[1] + 1)) + 1)
 
@@ -56,7 +59,10 @@ def regress_on_neighbours(covariances: GroupCovariances, graph: NeighbourGraph) 
 
 
 def stationary_covariances(kernels: Sequence[Any], constant: float, points: Array) -> GroupCovariances:
-    """Return the covariances of a ``constant`` plus stationary ``kernels``, each with a ``length`` and ``of_distance``."""
+    """Return the covariances at ``points`` of a ``constant`` plus stationary ``kernels``.
+
+    Each kernel has a ``length`` and a method ``of_distance``.
+    """
     points = doubles(points)
     dimension = points.shape[1]
 
@@ -76,9 +82,14 @@ def stationary_covariances(kernels: Sequence[Any], constant: float, points: Arra
 def from_blocks(
     between: Callable[[Array, Array], Array], nearness: Array, nugget: Array | None = None
 ) -> GroupCovariances:
-    """For any covariance ``between`` variables, plus their ``nugget`` variances. Near ones have a like ``nearness``.
+    """Return the covariances of groups for any covariance function, evaluated through a table.
 
-    Groups that are near each other share most of their pairs, so each pair is evaluated about once for many of them.
+    Groups that are near each other share most of their pairs, so each pair is evaluated about once for many groups.
+
+    Args:
+        between: returns the covariance matrix between two arrays of indices of variables.
+        nearness: the index of each variable in a spatial sort, as in :attr:`Ordering.spatial_index`.
+        nugget: an independent variance to add to each variable.
     """
 
     def tabulated(groups: Array) -> PairCovariances:
@@ -92,7 +103,7 @@ def from_blocks(
 
 
 def _tabulate_pairs(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
-    """A row of pairs for each row of ``members``, which are places among the ``variables``."""
+    """Return the covariances of all pairs in each group, a row for each. ``members`` are indices into ``variables``."""
     count, size = members.shape
     starts = np.arange(0, members.size + 1, size)
     in_groups, in_tiles = (
@@ -111,12 +122,15 @@ def _tabulate_pairs(between: Callable[[Array, Array], Array], variables: Array, 
 
 
 def _label_starts(labels: Array) -> Array:
-    """Where each label starts, and the last ends, once they are sorted."""
+    """Return where each label starts, and where the last ends, once ``labels`` is sorted."""
     return integers(np.append(0, np.cumsum(np.bincount(labels))))
 
 
 def _regress_last_member(covariances: Array, groups: Array) -> Array:
-    """A row for each group: the weights and then the deviation of its last member. Overwrites ``covariances``."""
+    """Return a row for each group: the weights of the neighbours, then the conditional deviation of its last member.
+
+    The ``covariances`` are overwritten.
+    """
     count, size = groups.shape
     variances = covariances[-1].copy()
     missing = groups.T[:-1] == groups[:, -1]
@@ -138,9 +152,10 @@ def _regress_last_member(covariances: Array, groups: Array) -> Array:
 
 
 def _diagonal_pairs(size: int) -> Array:
-    """The pairs of each member with itself."""
+    """Return the indices of the pairs (i, i) in a packed lower triangle."""
     return _pair_count(np.arange(1, size + 1)) - 1
 
 
 def _pair_count(size: Size) -> Size:
+    """Return the number of pairs i ≥ j in a group of this ``size``."""
     return size * (size + 1) // 2

@@ -1,1 +1,1 @@
-"""How work is dealt to ranks. Nothing outside this subpackage knows which rank does what."""
+"""Distribution of work over MPI ranks. Nothing outside this subpackage knows which rank does what."""

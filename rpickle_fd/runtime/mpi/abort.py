@@ -1,4 +1,4 @@
-"""Ends a job in which one rank has failed inside collective code, where the others would wait for ever."""
+"""Aborts a job in which one rank has failed inside collective code, where the others would deadlock."""
 
 import pickle
 import sys
@@ -17,7 +17,7 @@ GRACE_SECONDS = 10.0
 
 @contextmanager
 def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
-    """Guard collective code. An error on all ranks is raised; one that leaves others waiting ends the job."""
+    """Guard collective code: re-raise an error that occurs on all ranks, and abort the job if only some fail."""
     try:
         yield
     except Exception:
@@ -37,7 +37,7 @@ def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
 
 
 def picklable_error(error: BaseException) -> BaseException:
-    """``error`` if it survives the trip to another rank, else its text."""
+    """Return ``error`` if it survives pickling for another rank, and else a ``RuntimeError`` with its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

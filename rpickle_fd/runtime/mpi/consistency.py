@@ -10,24 +10,26 @@ from mpi4py.util import pkl5
 from rpickle_fd.runtime.arrays import blocks
 from rpickle_fd.runtime.errors import InputError
 
-#: The members of an ensemble agree if their numbers differ by less than this share.
+#: The members of an ensemble agree if their numbers differ by less than this, relatively.
 RELATIVE_TOLERANCE = 1e-11
 MOST_NAMED = 6
 
 
 def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm | None = None) -> None:
-    """Raise on all ranks of ``comm`` unless they hold the same ``values``: arrays, or plain values with a ``repr``.
+    """Raise :class:`InputError` on all ranks of ``comm`` unless they hold identical ``values``. Collective.
 
-    The keys name them in the message. With ``among``, a part of ``comm``, only its ranks need agree. Collective.
+    The values are arrays, or plain values with a ``repr``, and their keys name them in the message. If a
+    subcommunicator ``among`` is given, only its ranks need agree.
     """
     if comm.size > 1:
         _raise_if_any(comm, _differing_names(comm if among is None else among, values))
 
 
 def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, object]) -> None:
-    """As :func:`require_same`, but the members of an ensemble may differ by the rounding of their own solves.
+    """Raise :class:`InputError` unless ``values`` are identical within each mesh, and equal to rounding across meshes.
 
-    The ranks of one mesh may not: they work in step, and a last digit could send them different ways.
+    The members of an ensemble may differ by the rounding of their own solves. The ranks of one mesh may not: they work
+    in lockstep, and a last digit could send them down different branches. Collective over ``comm``.
     """
     require_same(comm, values, among=mesh_comm)
     if comm.size == mesh_comm.size:
@@ -41,13 +43,14 @@ def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, obje
 
 
 def _differing_names(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
+    """Return the keys whose values are not identical on all ranks."""
     digests = comm.allgather({name: digest(value) for name, value in values.items()})
     names = {name for each in digests for name in each}
     return {name for name in names if len({each.get(name) for each in digests}) > 1}
 
 
 def _raise_if_any(comm: MPI.Comm, found: set[str]) -> None:
-    """Raise on all ranks if any of them has found a difference."""
+    """Raise on all ranks if any rank has ``found`` names of values that differ."""
     differing = sorted(set().union(*comm.allgather(found)))
     if differing:
         shown = differing if len(differing) <= MOST_NAMED else [*differing[:MOST_NAMED], "and more"]
@@ -58,7 +61,7 @@ def _raise_if_any(comm: MPI.Comm, found: set[str]) -> None:
 
 
 def _is_close(first: object, local: object) -> bool:
-    """Each column of a table is judged in its own scale."""
+    """Return whether two values agree to rounding. Each column of a matrix is compared on its own scale."""
     if not isinstance(first, np.ndarray | float) or not isinstance(local, np.ndarray | float):
         return digest(first) == digest(local)
     if np.shape(first) != np.shape(local):
@@ -70,7 +73,7 @@ def _is_close(first: object, local: object) -> bool:
 
 
 def digest(value: object) -> bytes:
-    """Of an array, or of a plain value with a ``repr``."""
+    """Return a hash of an array, or of a plain value's ``repr``."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         hashed = hashlib.blake2b(repr(value.shape).encode())
         flat = value.reshape(-1)

@@ -1,4 +1,4 @@
-"""Deals independent items of work to ranks, shows progress, and makes one rank's error everyone's."""
+"""Distributes independent work items over ranks, shows progress, and raises one rank's error on all."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -25,17 +25,25 @@ Result = TypeVar("Result")
 
 
 class Executor:
-    """All the ranks of one inversion: those of the ``ensemble``, or else those of the mesh.
+    """Runs work on the ranks of one inversion: the ranks of the ``ensemble``, or else of the mesh.
 
-    A worker is one rank, or with ``whole_meshes`` all the ranks that share a mesh, which then do the same work in
-    step. Every method is collective and gives every rank the same result.
+    Work is given to *workers*. Every method that runs work is collective, and raises an error on all ranks if any has
+    one.
 
-    ``while_apart`` gives a context that every rank is in while the workers go their own ways. In it the ranks of a
-    mesh may wait for each other.
+    Args:
+        mesh_comm: the communicator of the mesh.
+        ensemble: Firedrake's ensemble, if there are several copies of the mesh.
+        whole_meshes: whether a worker is all the ranks that share a mesh, which then do the same work in lockstep.
+            Otherwise it is one rank.
+        while_apart: returns a context that every rank is in while the workers run independently. In it the ranks of a
+            mesh may wait for each other.
 
     Attributes:
-        leader: whether this is the first rank of all.
-        speaks: whether this is the first rank of its worker, which reports what the worker made.
+        comm: the communicator of all the ranks.
+        is_root: whether this is the first rank of all.
+        is_worker_root: whether this is the first rank of its worker, which reports the worker's results.
+        workers: the number of workers.
+        mesh_ranks: the number of ranks that share a mesh.
     """
 
     def __init__(
@@ -67,9 +75,9 @@ class Executor:
         label: str | None = None,
         finish: Callable[[], object] = lambda: None,
     ) -> None:
-        """Run ``work`` once on each item. A worker takes the next item when it is free, which evens out costs.
+        """Run ``work`` once on each item. A worker takes the next item when it is free, which balances the load.
 
-        Each rank calls ``finish`` when it runs out of items, or is interrupted.
+        Each rank calls ``finish`` when it runs out of items, or is interrupted. ``label`` names the progress bar.
         """
         queue = WorkQueue(self._across_workers if self.is_worker_root else MPI.COMM_SELF, len(items))
         with queue, self._independent_work(), self.progress(len(items), label) as bar:
@@ -86,7 +94,7 @@ class Executor:
             bar.update(len(items) - bar.n)
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item], label: str | None = None) -> list[Result]:
-        """``[work(item) for item in items]``, shared among the workers."""
+        """Return ``[work(item) for item in items]`` on all ranks, with the items distributed over the workers."""
         local: dict[int, Result] = {}
         self.each(lambda index: local.update({index: work(items[index])}), range(len(items)), label)
         parts: Iterable[dict[int, Result]] = [local]
@@ -97,7 +105,7 @@ class Executor:
         return [merged[index] for index in range(len(items))]
 
     def on_root(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """Run ``work`` on the first worker and give its result to all."""
+        """Run ``work`` on the first worker, and return its result on all ranks."""
         result: Any = None
         with self._independent_work(), self.progress(None, label):
             if self._across_workers.rank == 0:
@@ -106,26 +114,29 @@ class Executor:
         return self._broadcast(result)
 
     def cooperatively(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """As :meth:`on_root`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
+        """Run a replica of ``work`` on every worker, and return the first worker's result on all ranks.
+
+        The replicas divide the items of each :func:`parallel_map` loop inside ``work``.
+        """
         with self._independent_work(), self.progress(None, label):
             result = run_replicated(self._across_workers, all_or_abort(self._worker_comm)(work))
         return self._broadcast(result)
 
     def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """Run ``work`` on every worker, for a result that cannot travel."""
+        """Run ``work`` on every worker, and return that worker's own result. This suits results that cannot be pickled."""
         with self._independent_work(), self.progress(None, label), all_or_abort(self._worker_comm):
             return work()
 
     def per_rank(self) -> "Executor":
-        """The same ranks, each a worker: for files, and for algebra that needs no mesh."""
+        """Return an executor on the same ranks in which each rank is a worker: for files and mesh-free algebra."""
         return Executor(self._mesh_comm, self._ensemble)
 
     def per_mesh(self) -> "Executor":
-        """The same ranks, for work that is collective over the mesh, such as a user's Firedrake code."""
+        """Return an executor on the same ranks in which each mesh is a worker: for collective Firedrake code."""
         return Executor(self._mesh_comm, self._ensemble, whole_meshes=True)
 
     def require_alike(self, values: Callable[[], Mapping[str, object]]) -> None:
-        """Raise :class:`InputError` unless the ranks agree on ``values()``. A team of one does not call it."""
+        """Raise :class:`InputError` unless the ranks agree on ``values()``. On a single rank it is not called."""
         if self.comm.size > 1:
             require_alike(self.comm, self._mesh_comm, values())
 
@@ -138,7 +149,7 @@ class Executor:
         return array
 
     def progress(self, total: int | None, label: str | None) -> AbstractContextManager[tqdm]:
-        """A stage's progress, which only the first rank shows."""
+        """Return the context of a stage's progress bar, which only the first rank shows."""
         return progress(label, total, self.is_root)
 
     def seconds_since(self, started: float, stage: str) -> float:
@@ -148,30 +159,32 @@ class Executor:
         return seconds
 
     def log(self, message: str) -> None:
-        """Record a finished step, from the first rank only."""
+        """Log a finished step, from the first rank only."""
         if self.is_root:
             log(message)
 
     def _broadcast(self, result: Any) -> Any:
+        """Return the first rank's ``result`` on all ranks."""
         if self.comm.size == 1:
             return result
         with all_or_abort(self.comm):
             return pkl5.Intracomm(self.comm).bcast(result)
 
     def _worker_indices(self, queue: WorkQueue) -> Iterator[int]:
-        """The numbers that this worker gets, on each of its ranks."""
+        """Yield the indices of this worker's items, on each of its ranks."""
         numbers = iter(queue)
         while (number := self._worker_comm.bcast(next(numbers, None) if self.is_worker_root else None)) is not None:
             yield number
 
     @contextmanager
     def _independent_work(self) -> Iterator[None]:
-        """Workers go their own ways, each rank on one thread, so that results do not depend on how many there are."""
+        """Let the workers run independently, each rank on one thread so that results do not depend on their number."""
         with self._propagate_errors(), self._while_apart(), _thread_pools().limit(limits=1):
             yield
 
     @contextmanager
     def _propagate_errors(self) -> Iterator[None]:
+        """Raise on all ranks, at the end of the context, an error that any rank raised inside it."""
         if self.comm.size == 1:
             yield
             return
@@ -192,4 +205,5 @@ def mesh_executor(mesh_comm: MPI.Comm, ensemble: Ensemble | None = None) -> Exec
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """Return the controller of the BLAS and OpenMP thread pools. It is cached, since finding them is slow."""
     return ThreadpoolController()

@@ -4,5 +4,5 @@ from mpi4py import MPI
 
 
 def first_index(comm: MPI.Comm, count: int) -> int:
-    """This rank has ``count`` items. Collective."""
+    """Return the total ``count`` of the lower ranks, which is the global index of this rank's first item."""
     return sum(comm.allgather(count)[: comm.rank])

@@ -1,7 +1,8 @@
-"""Lets all the members of an ensemble help with one piece of work, such as a descent.
+"""Parallel loops inside a serial algorithm, such as a minimization, that every member of an ensemble runs.
 
-Each member does the whole of the work, but for its long loops, whose items they share. The items are the same for any
-number of members, so the result is too. A member whose digits have come to differ from the first one's leaves the crew.
+Each member runs a *replica* of the whole algorithm, and the replicas divide the items of its long loops. The items are
+the same for any number of replicas, so the result is too. A replica whose numbers have come to differ from the first
+one's leaves the group.
 """
 
 import os
@@ -21,7 +22,7 @@ from rpickle_fd.runtime.errors import InversionWarning
 from .abort import picklable_error
 from .consistency import digest
 
-#: The most in one message. MPI counts them in 32 bits.
+#: The largest message. MPI counts bytes in 32 bits.
 MESSAGE_BYTES = 2**30
 
 Item = TypeVar("Item")
@@ -29,25 +30,30 @@ Result = TypeVar("Result")
 
 
 class _OutOfSync(BaseException):
-    """Ends the work of a member that is out of step. No handler of errors may catch it."""
+    """Ends the work of a replica that is out of sync. It is no ``Exception``, so no error handler catches it."""
 
 
 @dataclass(frozen=True)
 class _Failure:
+    """The error that an item raised, in place of its result."""
+
     error: BaseException
 
 
 class _ReplicaGroup:
-    """The ranks of ``comm``, one from each member that is still in step."""
+    """The replicas that are still in sync. ``comm`` has one rank of each."""
 
-    #: The one whose work is under way, unless that is within an item.
+    #: The group whose work is running. It is None inside an item, so that nested loops are serial.
     current: "_ReplicaGroup | None" = None
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
 
     def round(self, work: Callable[[Item], Result], items: Sequence[Item], position: object) -> list[Result]:
-        """The results of the first few ``items``: a member does one."""
+        """Run one of the leading ``items`` on each replica, and return the valid results in order, on all replicas.
+
+        ``position`` identifies the loop and the round, for :meth:`check_in_sync`.
+        """
         comm = self.comm
         local = _run_item(work, items[comm.rank]) if comm.rank < len(items) else None
         count = min(self.check_in_sync(position), len(items))
@@ -61,7 +67,10 @@ class _ReplicaGroup:
         return results
 
     def check_in_sync(self, position: object) -> int:
-        """Those at another ``position`` than the first member leave. Gives how many come before the first of those."""
+        """Check that all replicas are at the same ``position``, and return how many leading ranks have valid results.
+
+        Replicas that disagree with rank 0 leave the communicator and raise :class:`_OutOfSync`.
+        """
         positions = self.comm.allgather(position)
         in_sync = [each == positions[0] for each in positions]
         if all(in_sync):
@@ -75,6 +84,7 @@ class _ReplicaGroup:
         return in_sync.index(False)
 
     def leave(self) -> None:
+        """Tell the other replicas that this one has finished, and free the communicator."""
         if self.comm != MPI.COMM_NULL:
             with suppress(_OutOfSync):
                 self.check_in_sync("the end")
@@ -82,7 +92,7 @@ class _ReplicaGroup:
 
 
 def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
-    """Run ``work`` on all the ranks of ``comm``, which share its loops. Only the first one's result counts."""
+    """Run a replica of ``work`` on each rank of ``comm``. Only rank 0's result is sure to be valid."""
     if comm.size == 1:
         return work()
     group = _ReplicaGroup(comm)
@@ -96,10 +106,10 @@ def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
 
 
 def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_keys: object) -> Iterator[Result]:
-    """``work`` of each item in turn, shared among the crew if there is one.
+    """Yield ``work(item)`` for each item in order. Inside :func:`run_replicated`, the replicas divide the items.
 
-    The ``sync_keys`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
-    the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
+    The ``sync_keys`` are arrays or plain values that would differ between two replicas whose ``work`` differs. They and
+    the number of items must be the same on all the ranks of a mesh, or one of those ranks could leave the group alone.
     """
     group = _ReplicaGroup.current
     if group is None or len(items) == 1:
@@ -115,7 +125,7 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_ke
 
 
 def _allgather_results(comm: Any, local: object, count: int) -> list[Any]:
-    """What each of the first ``count`` ranks has.
+    """Return the ``local`` results of the first ``count`` ranks, on all ranks.
 
     mpi4py's ``pkl5`` would send one rank's arrays at a time, and into memory that is slower to map than NumPy's.
     """
@@ -136,6 +146,7 @@ def _allgather_results(comm: Any, local: object, count: int) -> list[Any]:
 
 
 def _run_item(work: Callable[[Item], Result], item: Item) -> Any:
+    """Return ``work(item)`` with its nested loops run serially, or a :class:`_Failure` if it raises."""
     try:
         with _working(None):
             return work(item)
@@ -145,6 +156,7 @@ def _run_item(work: Callable[[Item], Result], item: Item) -> Any:
 
 @contextmanager
 def _working(group: _ReplicaGroup | None) -> Iterator[None]:
+    """Make ``group`` the one that :func:`parallel_map` uses inside the context."""
     before, _ReplicaGroup.current = _ReplicaGroup.current, group
     try:
         yield
@@ -154,7 +166,7 @@ def _working(group: _ReplicaGroup | None) -> Iterator[None]:
 
 @contextmanager
 def _suppress_output() -> Iterator[None]:
-    """A helper's warnings, and PETSc's monitors there, would only repeat the first member's."""
+    """Discard standard output, PETSc's monitors included, and our warnings. They would repeat the first replica's."""
     sys.stdout.flush()
     output = os.dup(1)
     try:

@@ -1,4 +1,4 @@
-"""A table that the ranks fill row by row. A large one is a file that each node maps once, and is read in batches."""
+"""An array of samples that the ranks fill row by row. A large one is a memory-mapped file, shared within a node."""
 
 import mmap
 import os
@@ -13,15 +13,16 @@ from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import StorageError
 from .executor import Executor
 
-#: A table is on disk if the ranks of one mesh, each with its own copy, would hold more than this.
+#: An array is kept on disk if the ranks of one mesh, each with its own copy, would hold more than this.
 MEMORY_BYTES = 128 * 2**20
 BATCH_BYTES = 8 * 2**20
 
 
 class SampleArray:
-    """``rows`` starts as zeros. Each row is set by one rank, and after :meth:`complete` all ranks have them all.
+    """An array ``rows`` of shape (count, width) in which each row is set by one rank. Create it collectively.
 
-    The file is in ``folder``, or else in TMPDIR. It has no name, so nothing is left by a run that is killed.
+    It starts as zeros, and after :meth:`complete` all ranks have all rows. If it is large, its file is in ``folder``,
+    or else in TMPDIR. The file is unlinked at once, so a run that is killed leaves nothing behind.
     """
 
     def __init__(self, executor: Executor, count: int, width: int, folder: Path | None = None) -> None:
@@ -45,11 +46,12 @@ class SampleArray:
             node.Free()
 
     def set(self, numbers: int | Array, rows: Array) -> None:
+        """Store the ``rows`` at the indices ``numbers``."""
         self.rows[numbers] = rows
         release(self.rows)
 
     def complete(self) -> Array:
-        """Collective."""
+        """Combine the rows that the ranks have set, and return the whole array. Collective."""
         comm = self._executor.comm
         if not self._on_disk:
             return self._executor.sum_in_place(self.rows)
@@ -64,7 +66,7 @@ class SampleArray:
 
 
 def selected(rows: Array, chosen: Array, executor: Executor, folder: Path | None = None) -> Array:
-    """``rows[chosen]``, on disk if it is large. Collective."""
+    """Return ``rows[chosen]``, on disk if it is large. Collective."""
     if np.array_equal(chosen, np.arange(len(chosen))):
         return rows[: len(chosen)]
     result = SampleArray(executor, len(chosen), rows.shape[1], folder)
@@ -75,21 +77,21 @@ def selected(rows: Array, chosen: Array, executor: Executor, folder: Path | None
 
 
 def batches(rows: Array, width: int = 0) -> Iterator[Array]:
-    """Consecutive rows, few enough to hold even once each has become ``width`` numbers."""
+    """Yield batches of consecutive rows, small enough for memory even if each row is expanded to ``width`` numbers."""
     for part in blocks(len(rows), max(BATCH_BYTES // (8 * max(rows.shape[1], width, 1)), 1)):
         yield rows[part]
         release(rows)
 
 
 def release(rows: Array) -> None:
-    """Let go of the pages of a mapped array that have been touched. The file keeps them."""
+    """Drop the resident pages of a memory-mapped array. The file keeps their contents."""
     mapped = getattr(rows, "_mmap", None)
     if mapped is not None:
         mapped.madvise(mmap.MADV_DONTNEED)
 
 
 def _reserve_file(size: int, folder: Path | None) -> str:
-    """A file with its space set aside, since a full disk under a mapped file is a crash."""
+    """Create a file with ``size`` bytes allocated, and return its path. A full disk under a mapping would crash."""
     path = None
     try:
         handle, path = tempfile.mkstemp(prefix=".rpickle_fd-", dir=folder)
