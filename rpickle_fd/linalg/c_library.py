@@ -18,7 +18,7 @@ Argument: TypeAlias = Array | int | ctypes.Structure | ctypes.Array
 
 
 class CLibrary:
-    """A C file that is compiled on first use. Its functions take pointers and ``long``, and return ``int`` or nothing."""
+    """A C file compiled on first use. Its functions take pointers and ``long``, and return ``int`` or nothing."""
 
     def __init__(self, source: Path) -> None:
         self._source = source

@@ -49,7 +49,7 @@ def unit_columns(size: int, columns: slice) -> Array:
 
 
 def by_columns(get_columns: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
-    """Return the whole matrix, computed in blocks of ``width`` columns by :func:`parallel_map` with the ``sync_keys``."""
+    """Return a matrix computed in blocks of ``width`` columns by :func:`parallel_map` with the ``sync_keys``."""
     parts = list(blocks(shape[1], width))
     if len(parts) == 1:
         return get_columns(parts[0])

@@ -81,6 +81,6 @@ class SparseLDU:
         return solution
 
     def _sweep_arrays(self, forward: Array, backward: Array) -> _Sweeps:
-        """Return the kernels' argument for a solve that substitutes ``forward`` and ``backward`` with these triangles."""
+        """Return the C argument for ``forward`` and ``backward`` substitution with these triangles."""
         arrays = forward, backward, self._inverses, self._reached
         return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

@@ -1,4 +1,4 @@
-"""Noise models: how observed values scatter about their predictions."""
+"""Noise models: the distribution of observed values about their predictions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -93,7 +93,7 @@ class _BlockWhitening(NamedTuple):
 
 
 def _block_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
-    """Return the whitening of the correlated ``errors`` plus independent ``variances``, by the method that suits them."""
+    """Return the whitening of the correlated ``errors`` plus independent ``variances``, by a suitable method."""
     variances = np.maximum(variances, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
         return _sparse_whitening(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))

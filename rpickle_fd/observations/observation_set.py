@@ -110,7 +110,7 @@ class ObservationSet:
         return replace(self, parameter=parameter, state=state)
 
     def of_part(self, index: int, part: Part) -> LocatedObservations:
-        """Return the direct observations of ``part``, number ``index`` of the unknowns' parts, located in its own space."""
+        """Return the direct observations of ``part``, number ``index`` among the unknowns' parts, in its own space."""
         direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = direct.operator.shape[1] == part.space.size
         operator = direct.operator if whole else direct.operator[:, part.place]

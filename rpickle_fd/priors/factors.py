@@ -73,7 +73,7 @@ class FactorBuilder:
         return factor if modes is None else modes
 
     def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
-        """Return the Vecchia factor with ``count`` neighbours, chosen for the anisotropy of ``like`` or of the field."""
+        """Return a Vecchia factor with ``count`` neighbours, for the anisotropy of ``like`` or of the field."""
         kernel = as_sum_kernel(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
         return vecchia_factor(field, self.orderings.near_for(matern), count)
@@ -81,7 +81,7 @@ class FactorBuilder:
     def conditioned(
         self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
     ) -> tuple[CovarianceFactor, Array]:
-        """Return the factor conditioned on the ``data`` that it can absorb, and a mask of those left for the likelihood.
+        """Return the factor conditioned on the ``data`` that it can absorb, and a mask of the remaining data.
 
         A low-rank factor absorbs all. A Vecchia factor absorbs exact values of nodes, which cost it nothing.
         """

@@ -142,7 +142,7 @@ class SquaredExponential(Matern):
 
 @dataclass(frozen=True)
 class SumKernel:
-    """A Matérn kernel, plus the variance of an unknown ``constant``, plus any ``microscale`` kernel on the mesh's scale."""
+    """A Matérn kernel, plus the variance of an unknown ``constant``, plus an optional ``microscale`` kernel."""
 
     matern: Matern
     constant: float = 0.0

@@ -88,7 +88,7 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β if it is uncertain."""
+    """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β, if any."""
 
     values: Array
     levels: Array

@@ -147,7 +147,7 @@ class VecchiaFactor(CovarianceFactor):
         return result
 
     def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
-        """Run the ``"forward"`` or the ``"backward"`` substitution of triangular.c. The last array receives the result."""
+        """Run the ``"forward"`` or ``"backward"`` substitution of triangular.c. The result is in the last array."""
         size = len(self.mean)
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
@@ -191,7 +191,7 @@ def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shap
 
 
 def _ridge_regression(matrix: Array, values: Array) -> tuple[Array, Array]:
-    """Return the β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper Cholesky factor of its precision."""
+    """Return the β that minimizes |β|² + |``matrix`` β − ``values``|², and its precision's upper Cholesky factor."""
     upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
     return la.cho_solve((upper, False), matrix.T @ values), upper
 

@@ -1,4 +1,4 @@
-"""The package's exceptions and warnings, and the checks of input that several stages share."""
+"""The package's exceptions and warnings, and checks of common kinds of argument."""
 
 import difflib
 import numbers

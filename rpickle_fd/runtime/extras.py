@@ -21,7 +21,7 @@ def slepc() -> Any:
         return importlib.import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise ImportError(
-            "Karhunen-Loève expansions need SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
+            "computing modes needs SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
             "set SLEPC_DIR=$PETSC_DIR/$PETSC_ARCH, and run: pip install 'firedrake[slepc]'. "
             "Or run 'make env' in a checkout of rpickle_fd, which builds everything"
         ) from error

@@ -1,4 +1,4 @@
-"""Kernels at an angle, given and fitted; and means whose level is a guess."""
+"""Anisotropic kernels, given and fitted; and prior means with an uncertain offset."""
 
 import firedrake as fd
 import numpy as np

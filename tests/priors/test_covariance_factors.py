@@ -1,4 +1,4 @@
-"""Square roots of the prior against the kernel itself."""
+"""Covariance factors of the prior against the kernel itself."""
 
 import firedrake as fd
 import numpy as np

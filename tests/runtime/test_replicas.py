@@ -1,4 +1,4 @@
-"""The members of an ensemble share the loops of one piece of work, and get what one member would."""
+"""The replicas of an ensemble divide the loops of one piece of work, and get the result of a single replica."""
 
 from functools import partial
 

@@ -123,7 +123,7 @@ class Executor:
         return self._broadcast(result)
 
     def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """Run ``work`` on every worker, and return that worker's own result. This suits results that cannot be pickled."""
+        """Run ``work`` on every worker, and return its own result. This suits results that cannot be pickled."""
         with self._independent_work(), self.progress(None, label), all_or_abort(self._worker_comm):
             return work()
 
