@@ -36,6 +36,13 @@ class CLibrary:
         return compiled(_source_with_headers(self._source))
 
 
+def structure_type(longs: str, pointers: str) -> type[ctypes.Structure]:
+    """Return the type of a C structure with the named ``long`` fields, followed by the named pointers."""
+    fields: list[Any] = [(name, ctypes.c_long) for name in longs.split()]
+    fields += [(name, ctypes.c_void_p) for name in pointers.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
 def _source_with_headers(source: Path) -> str:
     """Return the text of a C file with its local headers inlined, since PyOP2 caches a kernel by its text."""
     return re.sub(r'#include "(.+)"', lambda line: _source_with_headers(source.parent / line[1]), source.read_text())

@@ -88,8 +88,9 @@ class RowDistributedMatrix:
         """Compute a matrix as :func:`assemble_by_columns` does, keeping only this rank's rows."""
         height, count = shape
         rows = _local_rows(height, comm)
-        own = by_columns(lambda part: get_columns(part)[rows], (rows.stop - rows.start, count), width, *sync_keys)
-        return cls(own, rows, height, comm)
+        local_shape = rows.stop - rows.start, count
+        local = by_columns(lambda part: get_columns(part)[rows], local_shape, width, *sync_keys)
+        return cls(local, rows, height, comm)
 
     @property
     def count(self) -> int:
@@ -183,7 +184,8 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
         return (total.T * self.scales).T
 
     def gram(self) -> Array:
-        return self._sum_over_chunks(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
+        scaled = self._sum_over_chunks(lambda some, _: some.T @ some, (self.count,))
+        return scaled * np.outer(self.scales, self.scales)
 
     def _sum_over_chunks(
         self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *sync_keys: object
@@ -213,9 +215,8 @@ def compact(
     if height * count <= DOUBLE_ENTRIES:
         return RowDistributedMatrix.made(get_columns, shape, width, comm, *sync_keys)
     rows = _local_rows(height, comm)
-    normalized = parallel_map(
-        lambda part: _to_single_precision(get_columns(part), rows), list(blocks(count, width)), shape, *sync_keys
-    )
+    parts = list(blocks(count, width))
+    normalized = parallel_map(lambda part: _to_single_precision(get_columns(part), rows), parts, shape, *sync_keys)
     column_blocks, scales = zip(*normalized, strict=True)
     return _SinglePrecisionMatrix(_ColumnBlocks(list(column_blocks)), rows, height, comm, np.concatenate(scales))
 

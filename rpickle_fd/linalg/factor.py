@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import CLibrary, address, aligned, doubles
+from .c_library import CLibrary, address, aligned, doubles, structure_type
 from .fronts import Fronts
 
 #: The kernels read and write up to this many numbers before or past a row, and take up to this many more rows.
@@ -20,12 +20,8 @@ OVERRUN = 16
 
 _factoring = CLibrary(Path(__file__).with_suffix(".c"))
 _solving = CLibrary(Path(__file__).with_name("solve.c"))
-
-
-class _Sweeps(ctypes.Structure):
-    """The ``Sweeps`` structure of solve.c."""
-
-    _fields_ = [(name, ctypes.c_void_p) for name in ("layout", "forward", "backward", "inverses", "reached")]
+#: The ``Sweeps`` structure of solve.c.
+_Sweeps = structure_type("", "layout forward backward inverses reached")
 
 
 class SparseLDU:
@@ -56,9 +52,8 @@ class SparseLDU:
         dense_size = (fronts.largest_front // OVERRUN * OVERRUN + 2 * OVERRUN) ** 2
         workspace = fronts.workspace(count * (dense_size + fronts.stack_entries) + OVERRUN)
         marks = np.empty(3 * fronts.size, np.int32)
-        _factoring(
-            "factor", fronts.layout, doubles(entries), count, *triangles, self._inverses, workspace, dense_size, marks
-        )
+        outputs = *triangles, self._inverses
+        _factoring("factor", fronts.layout, doubles(entries), count, *outputs, workspace, dense_size, marks)
         for triangle in triangles:
             triangle[fronts.entries :] = 0.0  # A sweep multiplies these by zero.
         self._sweeps = {False: self._sweep_arrays(*reversed(triangles)), True: self._sweep_arrays(*triangles)}
@@ -80,7 +75,7 @@ class SparseLDU:
             _solving("solve_block", sweeps, rhs, solution, width, strip)
         return solution
 
-    def _sweep_arrays(self, forward: Array, backward: Array) -> _Sweeps:
+    def _sweep_arrays(self, forward: Array, backward: Array) -> ctypes.Structure:
         """Return the C argument for ``forward`` and ``backward`` substitution with these triangles."""
         arrays = forward, backward, self._inverses, self._reached
         return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

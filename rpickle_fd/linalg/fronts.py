@@ -4,7 +4,6 @@ The ordering is METIS's nested dissection (Karypis and Kumar, SIAM J. Sci. Compu
 relaxed supernodes of the elimination tree (Liu, SIAM J. Matrix Anal. Appl. 11 (1990), 134).
 """
 
-import ctypes
 import hashlib
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -14,7 +13,7 @@ import pymetis
 import scipy.sparse as sp
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import CLibrary, aligned, integers
+from .c_library import CLibrary, aligned, integers, structure_type
 
 #: A subtree of the elimination tree with at most this many columns is one front.
 FEW_COLUMNS = 16
@@ -22,6 +21,8 @@ FEW_COLUMNS = 16
 FEW_ZEROS, ENTRIES_PER_ZERO = 24, 16
 
 _c = CLibrary(Path(__file__).with_suffix(".c"))
+#: The ``Layout`` structure of layout.h.
+_Layout = structure_type("size count", "order firsts parents row_starts rows value_starts starts columns sources")
 
 
 class Fronts:
@@ -54,17 +55,8 @@ class Fronts:
         _c("count_heights", size, *_csr_indices(pattern), parents, heights, np.empty(size, np.int32))
 
         firsts = np.empty(size + 1, np.int32)
-        count = _c(
-            "join_columns",
-            size,
-            parents,
-            heights,
-            _subtree_sizes(parents),
-            FEW_COLUMNS,
-            FEW_ZEROS,
-            ENTRIES_PER_ZERO,
-            firsts,
-        )
+        relaxation = FEW_COLUMNS, FEW_ZEROS, ENTRIES_PER_ZERO
+        count = _c("join_columns", size, parents, heights, _subtree_sizes(parents), *relaxation, firsts)
         firsts = firsts[: count + 1].copy()
         lasts = firsts[1:] - 1
         widths = np.diff(firsts).astype(np.int64)
@@ -114,16 +106,6 @@ def fronts_of(starts: Array, columns: Array) -> Fronts:
     if fronts is None:
         fronts = _in_use[key] = Fronts(starts, columns)
     return fronts
-
-
-class _Layout(ctypes.Structure):
-    """The ``Layout`` structure of layout.h."""
-
-    _fields_ = [
-        *((name, ctypes.c_long) for name in ("size", "count")),
-        *((name, ctypes.c_void_p) for name in ("order", "firsts", "parents", "row_starts", "rows", "value_starts")),
-        *((name, ctypes.c_void_p) for name in ("starts", "columns", "sources")),
-    ]
 
 
 def _nested_dissection(pattern: sp.csr_matrix) -> Array:

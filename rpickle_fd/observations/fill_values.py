@@ -18,7 +18,8 @@ HUGE = 1e20
 def are_codes(values: Array | float) -> Array:
     """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
     values = np.asarray(values, dtype=float)
-    return np.isin(values, np.r_[CODES, np.array(CODES, dtype=np.float32)]) | (np.abs(values) >= HUGE)
+    known = np.r_[CODES, np.array(CODES, dtype=np.float32)]
+    return np.isin(values, known) | (np.abs(values) >= HUGE)
 
 
 def fill_value_among(values: Array) -> float | None:

@@ -82,16 +82,14 @@ class LocatedObservations:
 
     def derived(self) -> list[tuple[DerivedQuantity, sp.csr_matrix]]:
         """Return each derived quantity, with the matrix that maps its values to the rows of this table."""
-        rows: dict[int, list[int]] = {}
+        rows_of: dict[int, list[int]] = {}
         for row in np.flatnonzero(self.block == DERIVED).tolist():
-            rows.setdefault(id(self.quantity[row]), []).append(row)
-        return [
-            (
-                self.quantity[own_rows[0]],
-                sp.csr_matrix((np.ones(len(own_rows)), (own_rows, self.entry[own_rows])), (len(self), len(own_rows))),
-            )
-            for own_rows in rows.values()
-        ]
+            rows_of.setdefault(id(self.quantity[row]), []).append(row)
+        terms = []
+        for rows in rows_of.values():
+            placing = sp.csr_matrix((np.ones(len(rows)), (rows, self.entry[rows])), (len(self), len(rows)))
+            terms.append((self.quantity[rows[0]], placing))
+        return terms
 
     def __len__(self) -> int:
         return len(self.values)

@@ -135,7 +135,8 @@ def _vecchia_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhite
     """Return the sparse W of the Vecchia approximation. A row subtracts from one error what its neighbours predict."""
     ordering = Ordering(errors.places, np.empty(0, dtype=int))
     graph = ordering.graph(NEIGHBOURS)
-    weights, deviations = regress_on_neighbours(from_blocks(errors.between, ordering.nearness, variances), graph)
+    covariances = from_blocks(errors.between, ordering.nearness, variances)
+    weights, deviations = regress_on_neighbours(covariances, graph)
     size = len(variances)
     rows = np.repeat(graph.order, NEIGHBOURS)
     predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))

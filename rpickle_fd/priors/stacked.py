@@ -81,11 +81,8 @@ def restricted(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     if not isinstance(prior, StackedPrior):
         return prior, slice(len(prior))
     entries = range(place.stop)[place]
-    inside = [index for index, entry_slice in enumerate(prior.places) if entry_slice.start in entries]
+    inside = [index for index, each in enumerate(prior.places) if each.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    places = [
-        slice(entry_slice.start - place.start, entry_slice.stop - place.start, entry_slice.step)
-        for entry_slice in prior.places[chosen]
-    ]
+    places = [slice(each.start - place.start, each.stop - place.start, each.step) for each in prior.places[chosen]]
     runs = prior.runs[chosen]
     return stacked(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)

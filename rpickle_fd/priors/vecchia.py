@@ -5,7 +5,6 @@ field is then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is 
 R. Stat. Soc. B 50 (1988), 297, and Katzfuss and Guinness, Stat. Sci. 36 (2021), 124.
 """
 
-import ctypes
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -16,7 +15,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers, structure_type
 from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
 from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
 from rpickle_fd.linalg.vecchia.regressions import (
@@ -39,6 +38,8 @@ SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
 VARIANCE_FLOOR = 1e-6
 
 _c = CLibrary(Path(__file__).with_name("triangular.c"))
+#: The ``Factor`` structure of triangular.c.
+_VecchiaArrays = structure_type("size count", "order neighbours weights scales")
 
 
 @storable("vecchia_factor")
@@ -89,7 +90,8 @@ class VecchiaFactor(CovarianceFactor):
 
         comm = operator.comm
         width = block_width(len(self), comm.size)
-        return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
+        shape = len(self), operator.count
+        return compact(half, shape, width, comm, self.deviations, operator.sums).gram()
 
     def coefficients_of(self, field: Array) -> Array:
         """Return the smallest coefficients that give ``field``, except at nodes whose values are fixed."""
@@ -155,15 +157,6 @@ class VecchiaFactor(CovarianceFactor):
         _c(direction, _VecchiaArrays(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
 
 
-class _VecchiaArrays(ctypes.Structure):
-    """The ``Factor`` structure of triangular.c."""
-
-    _fields_ = [
-        *((name, ctypes.c_long) for name in ("size", "count")),
-        *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
-    ]
-
-
 class Orderings:
     """The orderings of some ``nodes`` of a space, one for each anisotropy. The latest two are cached.
 
@@ -202,12 +195,14 @@ def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> Vecchi
     kernel = as_sum_kernel(on_points)
     if kernel is not None and field.stationary:
         return stationary_factor(kernel, points, ordering, count, field.mean)
-    return regressed(from_blocks(field.covariance, ordering.nearness), ordering.graph(count), field.mean)
+    covariances = from_blocks(field.covariance, ordering.nearness)
+    return regressed(covariances, ordering.graph(count), field.mean)
 
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
     """Return the Vecchia factor of a built-in ``kernel`` at any ``points``, which are coordinates along its axes."""
-    return regressed(stationary_covariances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
+    covariances = stationary_covariances(kernel.terms, kernel.constant, points)
+    return regressed(covariances, ordering.graph(count), mean)
 
 
 def regressed(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:

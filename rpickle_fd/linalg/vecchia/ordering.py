@@ -74,9 +74,8 @@ class Ordering:
         if count not in self._graphs:
             size = len(self.order)
             dependencies = _nearest_earlier(self._points, self._spatial_order, count)
-            wanted = np.append(
-                np.arange(self._first_count), self._spatial_order[self._spatial_order >= self._first_count]
-            )
+            later = self._spatial_order[self._spatial_order >= self._first_count]
+            wanted = np.append(np.arange(self._first_count), later)
             sequence, stack, progress = np.zeros((3, size), np.int32)
             _c("topological_order", size, count, dependencies, integers(wanted), progress, stack, sequence)
             neighbours = np.empty_like(dependencies)

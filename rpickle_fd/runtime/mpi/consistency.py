@@ -11,7 +11,7 @@ from rpickle_fd.runtime.arrays import blocks
 from rpickle_fd.runtime.errors import InputError
 
 #: The members of an ensemble agree if their numbers differ by less than this, relatively.
-RELATIVE_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 MOST_NAMED = 6
 
 
@@ -67,9 +67,7 @@ def _is_close(first: object, local: object) -> bool:
     if np.shape(first) != np.shape(local):
         return False
     scale = np.abs(np.nan_to_num(np.atleast_1d(first))).max(axis=0, initial=0.0)
-    return bool(
-        np.isclose(local, first, rtol=RELATIVE_TOLERANCE, atol=1e-2 * RELATIVE_TOLERANCE * scale, equal_nan=True).all()
-    )
+    return bool(np.isclose(local, first, rtol=TOLERANCE, atol=1e-2 * TOLERANCE * scale, equal_nan=True).all())
 
 
 def digest(value: object) -> bytes:

@@ -27,16 +27,15 @@ class SampleArray:
 
     def __init__(self, executor: Executor, count: int, width: int, folder: Path | None = None) -> None:
         self._executor = executor
-        self._on_disk = 8 * count * width * executor.mesh_ranks > MEMORY_BYTES
+        size = 8 * count * width
+        self._on_disk = size * executor.mesh_ranks > MEMORY_BYTES
         if not self._on_disk:
             self.rows = np.zeros((count, width))
             return
         node = executor.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self._first_of_node = node.rank == 0
         try:
-            path = executor.per_rank().on_all(
-                lambda: _reserve_file(8 * count * width, folder) if node.rank == 0 else None
-            )
+            path = executor.per_rank().on_all(lambda: _reserve_file(size, folder) if node.rank == 0 else None)
             path = node.bcast(path)
             self.rows = np.memmap(path, float, "r+", shape=(count, width))
             node.Barrier()
