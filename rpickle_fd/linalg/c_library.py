@@ -1,4 +1,4 @@
-"""Calls the functions of our C files, which PyOP2 compiles and caches like any of Firedrake's kernels."""
+"""Calls the functions of the package's C files, which PyOP2 compiles and caches like Firedrake's kernels."""
 
 import ctypes
 import math
@@ -18,29 +18,38 @@ Argument: TypeAlias = Array | int | ctypes.Structure | ctypes.Array
 
 
 class CLibrary:
-    """A C file. Its functions take pointers and ``long``."""
+    """A C file compiled on first use. Its functions take pointers and ``long``, and return ``int`` or nothing."""
 
     def __init__(self, source: Path) -> None:
         self._source = source
 
     def __call__(self, name: str, *arguments: Argument) -> int:
-        """Arrays must be contiguous, and of the type that the function expects."""
-        return int(self.function(name)(*map(_passed, arguments)))
+        """Call the C function ``name``. Arrays must be contiguous, and of the type that it expects."""
+        return int(self.function(name)(*map(_to_ctypes, arguments)))
 
     def function(self, name: str) -> Any:
+        """Return the ctypes function ``name``, for a caller that converts its own arguments."""
         return getattr(self._compiled, name)
 
     @cached_property
     def _compiled(self) -> Any:
-        return compiled(_text(self._source))
+        return compiled(_source_with_headers(self._source))
 
 
-def _text(source: Path) -> str:
-    """With our headers in place, since a kernel is cached by its text."""
-    return re.sub(r'#include "(.+)"', lambda line: _text(source.parent / line[1]), source.read_text())
+def structure_type(longs: str, pointers: str) -> type[ctypes.Structure]:
+    """Return the type of a C structure with the named ``long`` fields, followed by the named pointers."""
+    fields: list[Any] = [(name, ctypes.c_long) for name in longs.split()]
+    fields += [(name, ctypes.c_void_p) for name in pointers.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
 
 
-def _passed(argument: Argument) -> Any:
+def _source_with_headers(source: Path) -> str:
+    """Return the text of a C file with its local headers inlined, since PyOP2 caches a kernel by its text."""
+    return re.sub(r'#include "(.+)"', lambda line: _source_with_headers(source.parent / line[1]), source.read_text())
+
+
+def _to_ctypes(argument: Argument) -> Any:
+    """Convert an array or a structure to a pointer, and an integer to a ``long``."""
     if isinstance(argument, np.ndarray):
         assert argument.flags.c_contiguous
         return ctypes.c_void_p(address(argument))
@@ -50,7 +59,7 @@ def _passed(argument: Argument) -> Any:
 
 
 def address(array: Array) -> int:
-    """That of a contiguous array. NumPy's own way takes as long as a small kernel."""
+    """Return the address of a contiguous array. NumPy's ``ctypes.data`` takes as long as a small kernel."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # It is read-only or empty.
@@ -58,16 +67,18 @@ def address(array: Array) -> int:
 
 
 def aligned(*shape: int) -> Array:
-    """An empty array that starts on a cache line."""
+    """Return an uninitialized array of doubles that starts on a cache line."""
     count = math.prod(shape)
-    room = np.empty(count + CACHE_LINE // 8)
-    start = -address(room) % CACHE_LINE // 8
-    return room[start : start + count].reshape(shape)
+    buffer = np.empty(count + CACHE_LINE // 8)
+    start = -address(buffer) % CACHE_LINE // 8
+    return buffer[start : start + count].reshape(shape)
 
 
 def doubles(values: Array) -> Array:
+    """Return ``values`` as a contiguous array of doubles, without a copy if possible."""
     return np.ascontiguousarray(values, float)
 
 
 def integers(values: Array) -> Array:
+    """Return ``values`` as a contiguous array of 32-bit integers, without a copy if possible."""
     return np.ascontiguousarray(values, np.int32)

@@ -1,6 +1,7 @@
 """Leading eigenpairs of a dense symmetric matrix, by SLEPc."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,22 @@ from rpickle_fd.runtime.petsc_options import inserted_options
 def symmetric_eigenpairs(
     matrix: Array, count: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
 ) -> tuple[Array, Array]:
-    """The ``count`` largest eigenvalues of a dense symmetric matrix, falling, and eigenvectors as columns.
+    """Return the ``count`` largest eigenvalues of a dense symmetric matrix, descending, and eigenvectors as columns.
 
-    A Krylov method sees one direction of each eigenspace, and so can miss copies of a repeated eigenvalue. It is run
-    again from a new vector, with what was found deflated, until it finds nothing larger.
+    SLEPc runs LAPACK, or the Krylov-Schur method (Stewart, SIAM J. Matrix Anal. Appl. 23 (2001), 601). A Krylov method
+    sees one direction of each eigenspace, and so can miss copies of a repeated eigenvalue. It is therefore restarted
+    from a new vector, with the known eigenpairs deflated, until it finds nothing larger. ``parameters`` and ``prefix``
+    give the user's PETSc options.
     """
     # Krylov-Schur wins only for a small share of the spectrum.
     is_krylov = len(matrix) > 500 and count < len(matrix) // 10
-    options = "krylovschur" if is_krylov else "lapack", parameters, prefix, np.abs(np.diag(matrix)).max() or 1.0
-    values, vectors = _by_slepc(matrix, count, None, *options)
+    options = partial(inserted_options, parameters, prefix)
+    scale = np.abs(np.diag(matrix)).max() or 1.0
+    solve = partial(_slepc_eigenpairs, method="krylovschur" if is_krylov else "lapack", scale=scale, options=options)
+    values, vectors = solve(matrix, count, None)
     for attempt in range(count * is_krylov):
         start = stream(0, "eigenvector", attempt).standard_normal(len(matrix))
-        more, directions = _by_slepc(matrix - (vectors * values) @ vectors.T, 1, start, *options)
+        more, directions = solve(matrix - (vectors * values) @ vectors.T, 1, start)
         missed = more > values[-1] + 1e-9 * values[0]
         if not missed.any():
             break
@@ -36,15 +41,14 @@ def symmetric_eigenpairs(
     return values, vectors
 
 
-def _by_slepc(
-    matrix: Array,
-    count: int,
-    start: Array | None,
-    method: str,
-    parameters: Mapping[str, Any] | None,
-    prefix: str | None,
-    scale: float,
+def _slepc_eigenpairs(
+    matrix: Array, count: int, start: Array | None, method: str, scale: float, options: Callable[[], Any]
 ) -> tuple[Array, Array]:
+    """Return the ``count`` leading eigenpairs from one serial solve of the EPS type ``method``.
+
+    The matrix is divided by ``scale``, since the tolerance is absolute. ``start`` is the initial vector, if any.
+    ``options`` returns a context that inserts the user's options and yields their prefix.
+    """
     SLEPc = slepc()
     size = len(matrix)
     operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)
@@ -59,7 +63,7 @@ def _by_slepc(
         eps.setDimensions(count)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(1e-12)
-        with inserted_options(parameters, prefix) as used:
+        with options() as used:
             eps.setOptionsPrefix(used or None)
             eps.setFromOptions()
             eps.solve()

@@ -9,16 +9,17 @@ CODES = (
     *(-8888, 9999, 99999, 999999, 9999999, 99999999, -1e10),
     *(-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),  # The limits of integers.
 )
-#: These are usual too, but are so often data that they count only where they stand apart.
-SMALL_CODES = (-99, -99.9, -99.99)
+#: These fill values are so often real data that they count only where they stand apart from the other values.
+AMBIGUOUS_FILL_VALUES = (-99, -99.9, -99.99)
 #: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
 HUGE = 1e20
 
 
 def are_codes(values: Array | float) -> Array:
-    """Whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
+    """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
     values = np.asarray(values, dtype=float)
-    return np.isin(values, np.r_[CODES, np.array(CODES, dtype=np.float32)]) | (np.abs(values) >= HUGE)
+    known = np.r_[CODES, np.array(CODES, dtype=np.float32)]
+    return np.isin(values, known) | (np.abs(values) >= HUGE)
 
 
 def fill_value_among(values: Array) -> float | None:
@@ -28,14 +29,14 @@ def fill_value_among(values: Array) -> float | None:
     is within a factor of a million. Three or more other values must also span a tenth of the way to it. With no other
     value, only the negative codes count.
     """
-    is_code = are_codes(values) | np.isin(values, SMALL_CODES)
-    others = values[~is_code]
-    for code in np.unique(values[is_code]).tolist():
-        if abs(code) >= HUGE:
+    is_candidate = are_codes(values) | np.isin(values, AMBIGUOUS_FILL_VALUES)
+    others = values[~is_candidate]
+    for fill_value in np.unique(values[is_candidate]).tolist():
+        if abs(fill_value) >= HUGE:
             is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE
         else:
-            near = min(abs(code) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
-            is_apart = (others.size or code < 0) and not np.any(np.abs(others - code) < near)
+            near = min(abs(fill_value) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
+            is_apart = (others.size or fill_value < 0) and not np.any(np.abs(others - fill_value) < near)
         if is_apart:
-            return float(code)
+            return float(fill_value)
     return None

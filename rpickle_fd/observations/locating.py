@@ -1,4 +1,4 @@
-"""Finds the user's data in a space: the rows of the sparse matrix that reads them, or their derived terms."""
+"""Locates the user's data in a space: builds the sparse observation operator, or the derived quantities."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .covariance import shared_columns
+from .covariance import covariance_columns
 from .datasets import Integral, Observations
 from .located import DERIVED, Data, LocatedObservations
 
@@ -23,7 +23,10 @@ from .located import DERIVED, Data, LocatedObservations
 def locate(
     space: Space, data: Data, label: str = "data", factory: QuantityFactory | None = None
 ) -> LocatedObservations:
-    """Find ``data`` in ``space``. Times and derived measurements need a model's ``factory``. Collective."""
+    """Locate ``data`` in ``space``. Collective.
+
+    ``label`` names the argument in messages. Times and derived observations need a model's ``factory``.
+    """
     if isinstance(data, LocatedObservations):
         return data
     timeline = None if factory is None else factory.timeline
@@ -47,7 +50,7 @@ def locate(
                 assert factory is not None
                 part = _locate_integral(space, given, factory, width, data_set)
             else:
-                part = _locate_set(space, given, label, factory, width)
+                part = _locate_points(space, given, label, factory, width)
         except InputError as error:
             if str(error).startswith(label):
                 raise
@@ -88,7 +91,10 @@ def _locate_state(model: ForwardModel, number: int, data: Data, label: str) -> L
 
 
 def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> LocatedObservations:
-    """Measurements of y, whose ``block`` is the part that they read. ``data`` is a dictionary by unknown."""
+    """Locate direct observations of the unknowns. Their ``block`` is the index of the observed part. Collective.
+
+    ``data`` is a dictionary by unknown, or the data themselves if only one unknown is a field.
+    """
     fields = [unknown for unknown in unknowns if not unknown.space.scalar]
     if isinstance(data, dict):
         given = {unknowns.find(function, label): sets for function, sets in data.items()}
@@ -96,11 +102,8 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
         given = dict.fromkeys(fields[:1], data)
     else:
         raise InputError(f"{label} must say which unknown it measures, as in {{y: observations}}")
-    parts = [
-        LocatedObservations.of(
-            sp.csr_matrix((0, unknowns.size)), np.empty((0, unknowns.items[0].space.points.shape[1]))
-        )
-    ]
+    dimension = unknowns.items[0].space.points.shape[1]
+    parts = [LocatedObservations.of(sp.csr_matrix((0, unknowns.size)), np.empty((0, dimension)))]
     for unknown in (each for each in unknowns if each in given):
         if unknown.space.scalar:
             raise InputError(
@@ -117,6 +120,7 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
 def _locate_integral(
     space: Space, data: Integral, factory: QuantityFactory, width: int, data_set: int
 ) -> LocatedObservations:
+    """Return the rows of an :class:`Integral`. ``width`` is the length of the state at all times."""
     count = len(data)
     name = data.name or f"integral {data_set}"
     times = np.full(count, np.nan) if data.times is None else data.times
@@ -126,18 +130,22 @@ def _locate_integral(
         values=data.values,
         noise=data.noise,
         block=DERIVED,
-        names=[name + _at(time) for time in times],
+        names=[name + _time_suffix(time) for time in times],
         times=times,
         quantity=factory.integral(data.form, times),
         entry=np.arange(count),
         trusted=not data.outliers,
-        **shared_columns(data.covariance, data.moments, 1),
+        **covariance_columns(data.covariance, data.time_points, 1),
     )
 
 
-def _locate_set(
+def _locate_points(
     space: Space, data: Observations, label: str, factory: QuantityFactory | None, width: int
 ) -> LocatedObservations:
+    """Return the rows of one set of :class:`Observations`, one for each point and component.
+
+    ``width`` is the length of the field at all times.
+    """
     available = space.components
     if data.expression is not None:
         available = [(DERIVED, index) for index in np.ndindex(*data.expression.ufl_shape)]
@@ -152,7 +160,7 @@ def _locate_set(
     names = data.names or [f"point {index}" for index in range(len(data))]
     times = np.full(len(data), np.nan) if data.times is None else data.times
     terms = np.full(columns, None)
-    copies = _copies(data) if space.on_cloud else None
+    copies = _copy_numbers(data) if space.on_cloud else None
     try:
         if data.expression is not None and factory is not None:
             cloud = located(space, data.points, copies)
@@ -163,8 +171,8 @@ def _locate_set(
         else:
             operator = point_operator(space, data.points, chosen, copies)
     except OutsideMeshError as error:
-        if data.may_overhang and len(error.indices) < len(data):
-            return _locate_set(space, data.without(error.indices), label, factory, width)
+        if data.may_extend_outside and len(error.indices) < len(data):
+            return _locate_points(space, data.without(error.indices), label, factory, width)
         listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
         count = len(error.indices)
         fault = NOT_IN_CLOUD if space.on_cloud else "outside the mesh"
@@ -179,23 +187,24 @@ def _locate_set(
         noise=data.noise.ravel(),
         block=np.tile([available[index][0] for index in chosen], len(data)),
         names=np.array(
-            [name + _at(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
+            [name + _time_suffix(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
         ),
         component=np.tile(chosen, len(data)),
         times=np.repeat(times, columns),
         quantity=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
         trusted=not data.outliers,
-        **shared_columns(data.covariance, data.points, columns),
+        **covariance_columns(data.covariance, data.points, columns),
     )
 
 
-def _copies(data: Observations) -> Array:
-    """Which of a cloud's repeated points each row means. They are counted anew at each time."""
+def _copy_numbers(data: Observations) -> Array:
+    """Return which copy of a repeated point of a ``VertexOnlyMesh`` each row means. Each time is counted anew."""
     if data.copies is not None:
         return data.copies
     return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
 
 
-def _at(time: float) -> str:
+def _time_suffix(time: float) -> str:
+    """Return the end of an observation's name that gives its ``time``, if it has one."""
     return "" if np.isnan(time) else f" at time {time:g}"

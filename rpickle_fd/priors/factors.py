@@ -1,4 +1,4 @@
-"""A square root of the whole of the parameter's covariance: modes where few enough hold it, and else a sparse one."""
+"""Chooses an untruncated covariance factor for a prior: a low-rank one if that is exact, and else a Vecchia factor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,22 +14,28 @@ from .kernels import Matern, as_sum_kernel
 from .maps import CovarianceFactor
 from .vecchia import Orderings, VecchiaFactor, factor_error, vecchia_factor
 
-#: Modes hold a prior if no node is left with more than this share of the largest variance.
-LEFT_OVER = 1e-9
-#: Up to this many modes are cheaper to apply than they are to avoid.
+#: A low-rank factor is exact if no node's unexplained variance exceeds this fraction of the largest variance.
+CHOLESKY_TOLERANCE = 1e-9
+#: A low-rank factor with up to this many columns is cheaper than a Vecchia factor.
 FEW_MODES = 500
-#: The neighbours of a sparse root grow until no standard deviation is off by more than is asked: ``ACCURATE`` for the
-#: user's prior, and ``INACCURATE`` for a fitted one, whose own deviation is known less well than that.
+#: A Vecchia factor tries these numbers of neighbours until the relative error of its standard deviations is within the
+#: tolerance. That is looser for a fitted prior, whose own standard deviation is known less well than that.
 NEIGHBOURS = (16, 24, 40, 64)
 ACCURATE, INACCURATE = 0.01, 0.05
-#: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers, up to a most.
+#: If the looser tolerance is missed, a low-rank factor is tried with up to this many entries and this many columns.
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
-#: One rung of ``NEIGHBOURS`` divides the error by about this.
-RUNG_GAIN = 3
+#: Each step through the numbers of neighbours divides the error by about this.
+ERROR_REDUCTION = 3
 
 
 class FactorBuilder:
-    """Makes roots of priors on ``space``, and conditions them on ``data``. Collective over the mesh."""
+    """Builds covariance factors of priors on one space, and conditions them on data. Collective over the mesh.
+
+    Args:
+        space: the space of the unknown.
+        data: the direct observations of the unknown. Nodes that are observed exactly come first in the ordering.
+        expand: returns the Karhunen-Loève expansion of a field with a given number of modes.
+    """
 
     def __init__(
         self, space: Space, data: LocatedObservations, expand: Callable[[GaussianField, int], Expansion]
@@ -38,32 +44,36 @@ class FactorBuilder:
         operator = data.operator.copy()
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
         operator.eliminate_zeros()
-        #: Which measurements are exact values of single nodes, and those nodes.
+        #: Which observations are exact values of single nodes, and those nodes.
         self._at_node = (np.diff(operator.indptr) == 1) & data.exact
         self._nodes = operator[self._at_node].indices
         self.orderings = Orderings(space, self._nodes)
 
     def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
-        """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
+        """Return an untruncated covariance factor of ``field``: low-rank if possible, and else a Vecchia factor.
+
+        ``accuracy`` is the tolerance for :func:`factor_error`. With None, the factor is only good enough to compare
+        priors.
+        """
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
         if field.levels.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
             plain = KernelField.of(field.space, field.mean, field.kernel)
-            return _with_levels(self.whole(plain, accuracy), field.levels)
-        modes = _low_rank(field, FEW_MODES)
+            return _with_mean_factor(self.whole(plain, accuracy), field.levels)
+        modes = _low_rank_field(field, FEW_MODES)
         if modes is not None:
             return modes
         if accuracy is None:
             return self.sparse(field)
-        root = self._accurate(field, accuracy)
-        if root.error > max(accuracy, INACCURATE):
-            modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
-        return root if modes is None else modes
+        factor = self._vecchia_to_tolerance(field, accuracy)
+        if factor.error > max(accuracy, INACCURATE):
+            modes = _low_rank_field(field, min(MODE_ENTRIES // len(factor), MOST_MODES))
+        return factor if modes is None else modes
 
     def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
-        """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
+        """Return a Vecchia factor with ``count`` neighbours, for the anisotropy of ``like`` or of the field."""
         kernel = as_sum_kernel(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
         return vecchia_factor(field, self.orderings.near_for(matern), count)
@@ -71,9 +81,9 @@ class FactorBuilder:
     def conditioned(
         self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
     ) -> tuple[CovarianceFactor, Array]:
-        """The root given as many of the ``data`` as it can take, and which are left for the loss.
+        """Return the factor conditioned on the ``data`` that it can absorb, and a mask of the remaining data.
 
-        Modes take all. A sparse root takes exact values of nodes, which cost it nothing.
+        A low-rank factor absorbs all. A Vecchia factor absorbs exact values of nodes, which cost it nothing.
         """
         if isinstance(whole, SnapshotField):
             return self._expand(whole.conditioned(data), whole.rank), np.zeros(len(data), dtype=bool)
@@ -81,36 +91,37 @@ class FactorBuilder:
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
 
-    def _accurate(self, field: KernelField, accuracy: float) -> VecchiaFactor:
-        """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
-        rung = 0
+    def _vecchia_to_tolerance(self, field: KernelField, accuracy: float) -> VecchiaFactor:
+        """Return the Vecchia factor with about the fewest neighbours that give ``accuracy``, or else with the most."""
+        choice = 0
         last = len(NEIGHBOURS) - 1
         while True:
-            root = self.sparse(field, NEIGHBOURS[rung])
-            error = factor_error(root, field)
-            if error <= accuracy or rung == last:
-                return replace(root, error=error)
-            climb = 2 if error > RUNG_GAIN * accuracy else 1
-            rung = min(rung + climb, last)
+            factor = self.sparse(field, NEIGHBOURS[choice])
+            error = factor_error(factor, field)
+            if error <= accuracy or choice == last:
+                return replace(factor, error=error)
+            climb = 2 if error > ERROR_REDUCTION * accuracy else 1
+            choice = min(choice + climb, last)
 
 
 def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
-    """``count`` draws of the field less its mean, as columns."""
+    """Return ``count`` draws of the field less its mean, as columns."""
     if isinstance(whole, VecchiaFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 
 
-def _with_levels(root: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
-    if isinstance(root, VecchiaFactor):
-        return replace(root, levels=levels)
-    return replace(root, anomalies=np.vstack([levels.T, root.anomalies]))
+def _with_mean_factor(factor: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
+    """Return ``factor`` with the covariance Z Zᵀ of an uncertain mean added, where Z is ``mean_factor``."""
+    if isinstance(factor, VecchiaFactor):
+        return replace(factor, levels=levels)
+    return replace(factor, anomalies=np.vstack([levels.T, factor.anomalies]))
 
 
-def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
-    """``field`` from a Cholesky factor with pivoting, if at most ``most`` columns hold it."""
+def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:
+    """Return ``field`` with a pivoted Cholesky factor of at most ``most`` columns, or None if it needs more."""
     size = field.space.size
-    if size > 3 * most:  # What fails on some of the nodes fails on all, and fails sooner.
+    if size > 3 * most:  # A subset of the nodes has no higher rank, and fails sooner.
         some = np.sort(stream(0, "rank").permutation(size)[: 3 * most // 2])
         if _pivoted_cholesky(field, some, most) is None:
             return None
@@ -119,17 +130,20 @@ def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
 
 
 def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
-    """At most ``most`` rows A whose AᵀA is the covariance of the ``nodes``, or None if that takes more."""
+    """Return a matrix A of at most ``most`` rows whose AᵀA is the covariance of ``nodes``, or None if it needs more.
+
+    See Harbrecht, Peters and Schneider, Appl. Numer. Math. 62 (2012), 428.
+    """
     numbers = np.arange(field.space.size)[nodes]
-    left = field.variance[nodes].copy()
-    enough = LEFT_OVER * left.max()
-    rows = np.empty((min(most, len(left)), len(left)))
-    preference = 1 + 1e-3 * stream(0, "pivots").random(len(left))  # Settles ties whatever the rounding.
+    unexplained = field.variance[nodes].copy()
+    enough = CHOLESKY_TOLERANCE * unexplained.max()
+    rows = np.empty((min(most, len(unexplained)), len(unexplained)))
+    preference = 1 + 1e-3 * stream(0, "pivots").random(len(unexplained))  # Settles ties whatever the rounding.
     for rank in range(len(rows)):
-        if left.max() <= enough:
+        if unexplained.max() <= enough:
             return rows[:rank]
-        pivot = int(np.argmax(left * preference))
+        pivot = int(np.argmax(unexplained * preference))
         column = field.covariance(numbers[pivot : pivot + 1], nodes)[0] - rows[:rank, pivot] @ rows[:rank]
-        rows[rank] = column / np.sqrt(left[pivot])
-        left -= rows[rank] ** 2
-    return rows if left.max() <= enough else None
+        rows[rank] = column / np.sqrt(unexplained[pivot])
+        unexplained -= rows[rank] ** 2
+    return rows if unexplained.max() <= enough else None

@@ -1,4 +1,4 @@
-"""The root of several independent priors."""
+"""The joint covariance factor of several independent priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,19 +15,20 @@ from .maps import CovarianceFactor, PriorMap
 @storable("stacked_prior")
 @dataclass(frozen=True, eq=False)
 class StackedPrior(CovarianceFactor):
-    """Each of ``factors`` gives its ``places`` of the field, from its own run of the coefficients."""
+    """A block-diagonal covariance factor. Each of ``factors`` fills the matching one of ``field_slices``."""
 
     factors: Sequence[CovarianceFactor]
     places: Sequence[slice]
 
     @cached_property
     def runs(self) -> list[slice]:
+        """The slice of the coefficients that belongs to each factor."""
         ends = np.cumsum([len(factor) for factor in self.factors]).tolist()
         return [slice(end - len(factor), end) for factor, end in zip(self.factors, ends, strict=True)]
 
     @cached_property
     def mean(self) -> Array:  # type: ignore[override]
-        return self._placed([factor.mean for factor in self.factors])
+        return self._assemble([factor.mean for factor in self.factors])
 
     @property
     def share(self) -> float:
@@ -37,9 +38,8 @@ class StackedPrior(CovarianceFactor):
         return self.runs[-1].stop
 
     def times(self, coefficients: Array) -> Array:
-        return self._placed(
-            [factor.times(coefficients[run]) for factor, run in zip(self.factors, self.runs, strict=True)]
-        )
+        pairs = zip(self.factors, self.runs, strict=True)
+        return self._assemble([factor.times(coefficients[run]) for factor, run in pairs])
 
     def transposed_times(self, values: Array) -> Array:
         return np.concatenate([factor.transposed_times(values[place]) for factor, place in self._pairs])
@@ -55,9 +55,11 @@ class StackedPrior(CovarianceFactor):
 
     @property
     def _pairs(self) -> list[tuple[CovarianceFactor, slice]]:
+        """Each factor, with its slice of the field."""
         return list(zip(self.factors, self.places, strict=True))
 
-    def _placed(self, parts: list[Array]) -> Array:
+    def _assemble(self, parts: list[Array]) -> Array:
+        """Return the whole field, or block of fields, from one part for each factor."""
         whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
         for place, part in zip(self.places, parts, strict=True):
             whole[place] = part
@@ -65,10 +67,12 @@ class StackedPrior(CovarianceFactor):
 
 
 def stacked(factors: Sequence[CovarianceFactor], places: Sequence[slice]) -> CovarianceFactor:
+    """Return the joint factor of independent ``factors``, which fill the slices ``places`` of the field."""
     return factors[0] if len(factors) == 1 else StackedPrior(factors, places)
 
 
 def parts_of(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
+    """Return the independent factors that :func:`stack_factors` joined into ``factor``."""
     return factor.factors if isinstance(factor, StackedPrior) else [factor]
 
 
@@ -77,8 +81,8 @@ def restricted(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     if not isinstance(prior, StackedPrior):
         return prior, slice(len(prior))
     entries = range(place.stop)[place]
-    inside = [index for index, own in enumerate(prior.places) if own.start in entries]
+    inside = [index for index, each in enumerate(prior.places) if each.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    places = [slice(own.start - place.start, own.stop - place.start, own.step) for own in prior.places[chosen]]
+    places = [slice(each.start - place.start, each.stop - place.start, each.step) for each in prior.places[chosen]]
     runs = prior.runs[chosen]
     return stacked(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)

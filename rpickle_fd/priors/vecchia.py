@@ -1,10 +1,10 @@
-"""A sparse square root of any covariance, by Vecchia's approximation.
+"""A sparse covariance factor for any kernel, by the Vecchia approximation.
 
-Each node is regressed on its nearest earlier ones, with weights W and a deviation d of what is left. The field is
-then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coefficient for every node.
+Each node is regressed on its nearest earlier neighbours, with weights W and a conditional standard deviation d. The
+field is then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coefficient for every node. See Vecchia, J.
+R. Stat. Soc. B 50 (1988), 297, and Katzfuss and Guinness, Stat. Sci. 36 (2021), 124.
 """
 
-import ctypes
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -15,10 +15,15 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers, structure_type
 from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
 from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
-from rpickle_fd.linalg.vecchia.regressions import Covariances, from_blocks, from_distances, regressions
+from rpickle_fd.linalg.vecchia.regressions import (
+    GroupCovariances,
+    from_blocks,
+    regress_on_neighbours,
+    stationary_covariances,
+)
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
@@ -27,21 +32,29 @@ from .fields import KernelField
 from .kernels import Matern, SumKernel, as_sum_kernel
 from .maps import CovarianceFactor
 
-#: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
+#: A factor's error is measured at this many scattered nodes, and in a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
-#: Variances below this share of the field's are not judged.
-UNJUDGED = 1e-6
+#: Errors in variances below this fraction of the field's variance are ignored.
+VARIANCE_FLOOR = 1e-6
 
 _c = CLibrary(Path(__file__).with_name("triangular.c"))
+#: The ``Factor`` structure of triangular.c.
+_VecchiaArrays = structure_type("size count", "order neighbours weights scales")
 
 
 @storable("vecchia_factor")
 @dataclass(frozen=True, eq=False)
 class VecchiaFactor(CovarianceFactor):
-    """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
+    """The covariance factor (I − W)⁻¹ d of the Vecchia approximation.
 
-    ``error`` is the largest relative error of a standard deviation that :func:`factor_error` found. Each column of
-    ``levels`` is added to the field with a coefficient of its own, and those follow the nodes' coefficients.
+    Attributes:
+        mean: the mean at each node.
+        order: the nodes, each after its neighbours.
+        neighbours: row i has the neighbours of node ``order[i]``.
+        weights: row i has their regression weights.
+        conditional_std: d, each node's standard deviation given its neighbours, in the order of the space.
+        relative_error: the result of :func:`factor_error`, or NaN if that was not measured.
+        mean_factor: a column for each uncertain offset of the mean. Their coefficients follow those of the nodes.
     """
 
     mean: Array
@@ -56,7 +69,7 @@ class VecchiaFactor(CovarianceFactor):
         return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
 
     def times(self, coefficients: Array) -> Array:
-        """The root times a vector, or times the columns of a matrix."""
+        """Return the factor times a vector, or times the columns of a matrix."""
         if len(coefficients) != len(self):
             raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
         size = len(self.mean)
@@ -70,55 +83,56 @@ class VecchiaFactor(CovarianceFactor):
         return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
 
     def seen_through(self, operator: RowDistributedMatrix) -> Array:
-        """AᵀC A for the covariance C, and a matrix A. Collective over the ranks that have A."""
+        """Return BᵀC B for the covariance C and the matrix B, ``operator``. Collective over the ranks that hold B."""
 
         def half(columns: slice) -> Array:
             return self.transposed_times(operator.columns(columns))
 
         comm = operator.comm
         width = block_width(len(self), comm.size)
-        return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
+        shape = len(self), operator.count
+        return compact(half, shape, width, comm, self.deviations, operator.sums).gram()
 
     def coefficients_of(self, field: Array) -> Array:
-        """The smallest coefficients that give ``field``, but for the nodes that are pinned."""
+        """Return the smallest coefficients that give ``field``, except at nodes whose values are fixed."""
         innovations = self._innovations(field - self.mean)
         if self.levels is None:
             return innovations
-        of_levels = np.column_stack([self._innovations(level) for level in self.levels.T])
-        heights, _ = _fitted(of_levels, innovations)
-        return np.concatenate([innovations - of_levels @ heights, heights])
+        design = np.column_stack([self._innovations(level) for level in self.levels.T])
+        offsets, _ = _ridge_regression(design, innovations)
+        return np.concatenate([innovations - design @ offsets, offsets])
 
     def pinned(self, nodes: Array, values: Array) -> "VecchiaFactor":
-        """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
+        """Return the factor conditioned on exact ``values`` at ``nodes``, which must be the first in the order."""
         weights = self.weights.copy()
         weights[: len(nodes)] = 0.0
         deviations = self.deviations.copy()
         deviations[nodes] = 0.0
-        root = replace(self, weights=weights, deviations=deviations)
+        factor = replace(self, weights=weights, deviations=deviations)
 
         def kriged(field: Array) -> Array:
-            """From its values at the ``nodes``."""
+            """Return the kriging interpolant of the values of ``field`` at the ``nodes``."""
             known = np.zeros(field.shape)
             known[nodes] = field[nodes]
-            return root._forward(np.ones(len(field)), known)
+            return factor._forward(np.ones(len(field)), known)
 
         shift = np.zeros(len(self.mean))
         shift[nodes] = values - self.mean[nodes]
         mean = self.mean + kriged(shift)
         if self.levels is None:
-            return replace(root, mean=mean)
-        of_levels = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
-        heights, upper = _fitted(of_levels, self._innovations(shift)[nodes])
+            return replace(factor, mean=mean)
+        design = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
+        offsets, upper = _ridge_regression(design, self._innovations(shift)[nodes])
         unpinned = self.levels - kriged(self.levels)
         levels = la.solve_triangular(upper, unpinned.T, trans=1).T
-        return replace(root, mean=mean + unpinned @ heights, levels=levels)
+        return replace(factor, mean=mean + unpinned @ offsets, levels=levels)
 
     def shared(self, comm: MPI.Comm) -> "VecchiaFactor":
-        """This root with one copy of its large arrays for each node."""
+        """Return this factor with one copy of its large arrays for each compute node. Collective."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
 
     def _innovations(self, anomaly: Array) -> Array:
-        """The coefficients of the nodes that give this ``anomaly``."""
+        """Return d⁻¹ (I − W) ``anomaly``: the nodes' coefficients that give this departure from the mean."""
         free = self.deviations > 0
         anomaly = np.where(free, anomaly, 0.0)
         predicted = [
@@ -129,12 +143,13 @@ class VecchiaFactor(CovarianceFactor):
         return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
 
     def _forward(self, scales: Array, given: Array) -> Array:
-        """(I − W)⁻¹ times the ``given`` rows, each times its scale."""
+        """Return (I − W)⁻¹ diag(``scales``) times the vector or block ``given``."""
         result = aligned(*given.shape)
         self._sweep("forward", scales, doubles(given), result)
         return result
 
     def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
+        """Run the ``"forward"`` or ``"backward"`` substitution of triangular.c. The result is in the last array."""
         size = len(self.mean)
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
@@ -142,26 +157,24 @@ class VecchiaFactor(CovarianceFactor):
         _c(direction, _VecchiaArrays(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
 
 
-class _VecchiaArrays(ctypes.Structure):
-    _fields_ = [
-        *((name, ctypes.c_long) for name in ("size", "count")),
-        *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
-    ]
-
-
 class Orderings:
-    """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
+    """The orderings of some ``nodes`` of a space, one for each anisotropy. The latest two are cached.
+
+    The nodes ``first`` come before all others.
+    """
 
     def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
-        self._of_shape = lru_cache(maxsize=2)(partial(_ordering, space, first, nodes))
+        self._cached = lru_cache(maxsize=2)(partial(_anisotropic_ordering, space, first, nodes))
 
     def near_for(self, kernel: Matern) -> Ordering:
+        """Return the ordering whose distances follow the axes and the ratios of the lengths of ``kernel``."""
         lengths = np.atleast_1d(kernel.length)
         proportions = np.round(lengths / lengths[0], 12)
-        return self._of_shape(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
+        return self._cached(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
 
 
-def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+    """Return the ordering of ``nodes`` in coordinates that are rotated and scaled as the kernel ``shape`` is."""
     points, embedding = space.points[nodes], space.embedding
     if embedding.places is space.points:
         return Ordering(shape.turned(points) / shape.length, first)
@@ -170,49 +183,51 @@ def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -
     return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
 
 
-def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
-    """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
+def _ridge_regression(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """Return the β that minimizes |β|² + |``matrix`` β − ``values``|², and its precision's upper Cholesky factor."""
     upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
     return la.cho_solve((upper, False), matrix.T @ values), upper
 
 
 def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> VecchiaFactor:
-    """The root of ``field`` with ``count`` neighbours a node."""
+    """Return the Vecchia factor of ``field`` with ``count`` neighbours for each node."""
     on_points, points = field.placed
     kernel = as_sum_kernel(on_points)
     if kernel is not None and field.stationary:
         return stationary_factor(kernel, points, ordering, count, field.mean)
-    return regressed(from_blocks(field.covariance, ordering.nearness), ordering.graph(count), field.mean)
+    covariances = from_blocks(field.covariance, ordering.nearness)
+    return regressed(covariances, ordering.graph(count), field.mean)
 
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
-    """The same for a kernel of ours, along the coordinate axes of any ``points``."""
-    return regressed(from_distances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
+    """Return the Vecchia factor of a built-in ``kernel`` at any ``points``, which are coordinates along its axes."""
+    covariances = stationary_covariances(kernel.terms, kernel.constant, points)
+    return regressed(covariances, ordering.graph(count), mean)
 
 
-def regressed(covariances: Covariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
-    return VecchiaFactor(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
+def regressed(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
+    """Return the Vecchia factor for the given covariances and conditioning sets."""
+    return VecchiaFactor(mean, graph.order, graph.neighbours, *regress_on_neighbours(covariances, graph))
 
 
-def factor_error(root: VecchiaFactor, field: KernelField) -> float:
-    """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
+def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
+    """Estimate the largest relative error of a marginal or conditional standard deviation. Collective over the mesh.
 
-    Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
-    Collective over the mesh.
+    They are compared at a sample of nodes, each alone and given the rest of the sample. Half of the nodes are
+    scattered, and the others are next to some of those, which tests the finest scale.
     """
     points = field.space.embedding.places
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
     _, clusters = kd_tree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
-    picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
+    selection = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
-    floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _variances(root.seen_through(RowDistributedMatrix.of(picks, field.space.comm)) + floor) / _variances(
-        exact + floor
-    )
+    floor = VARIANCE_FLOOR * np.diag(exact).max() * np.eye(len(nodes))
+    approximate = factor.seen_through(RowDistributedMatrix.of(selection, field.space.comm))
+    ratios = _compared_variances(approximate + floor) / _compared_variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 
-def _variances(covariance: Array) -> Array:
-    """That of each variable alone, and then that of each given all the others."""
+def _compared_variances(covariance: Array) -> Array:
+    """Return the marginal variance of each variable, followed by the variance of each given all the others."""
     return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])

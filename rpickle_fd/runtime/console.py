@@ -1,4 +1,4 @@
-"""What the command and the demos share: their arguments, their printing and how they end."""
+"""Argument parsing, printing and error handling for the command and the demos, on any number of ranks."""
 
 import argparse
 import os
@@ -6,7 +6,8 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from io import StringIO
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -19,46 +20,43 @@ PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "
 
 
 def say(*parts: object) -> None:
-    """Print once, however many ranks there are."""
+    """Print on rank 0 only."""
     if MPI.COMM_WORLD.rank == 0:
         print(*parts, flush=True)
 
 
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
-    """Parse the arguments. PETSc's own, such as ``-tao_monitor``, are left for PETSc, which has read them."""
-    ours: list[str] = []
+    """Parse the command line. PETSc's options, such as ``-tao_monitor``, are skipped, since PETSc has read them."""
+    remaining: list[str] = []
     after_petsc = False
     for word in sys.argv[1:] if arguments is None else arguments:
         is_value = after_petsc and not word.startswith("-")
         after_petsc = word.startswith(PETSC_OPTIONS)
         if not (after_petsc or is_value):
-            ours.append(word)
+            remaining.append(word)
     database = PETSc.Options()
-    for word in ours:  # PETSc has read these too, and would complain at exit that nothing used them.
+    for word in remaining:  # PETSc has read these too, and would complain at exit that nothing used them.
         if word.startswith("-"):
             del database[word]
-    with open(os.devnull, "w") as sink:
-        streams = sys.stdout, sys.stderr
-        if MPI.COMM_WORLD.rank:
-            sys.stdout = sys.stderr = sink
-        try:
-            return parser.parse_args(ours)
-        finally:
-            sys.stdout, sys.stderr = streams
+    if MPI.COMM_WORLD.rank == 0:
+        return parser.parse_args(remaining)
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        return parser.parse_args(remaining)
 
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """End with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
+    """Exit with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
 
-    The package raises these errors on all ranks together, so the first rank speaks for all.
+    The package raises these errors on all ranks together, so only rank 0 prints them. Inside the context, an
+    :class:`InversionWarning` is printed without its source line.
     """
     standard = warnings.formatwarning
 
-    def short(message: Any, category: type[Warning], *place: Any) -> str:
+    def format_warning(message: Any, category: type[Warning], *place: Any) -> str:
         return f"warning: {message}\n" if category is InversionWarning else standard(message, category, *place)
 
-    warnings.formatwarning = short  # type: ignore[assignment]
+    warnings.formatwarning = format_warning  # type: ignore[assignment]
     # Ctrl-C reaches the ranks of mpiexec as SIGTERM, and so does the end of a batch job's time.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     world = MPI.COMM_WORLD
@@ -82,5 +80,6 @@ def plain_errors() -> Iterator[None]:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Return the ``header`` and the ``rows`` as a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -6,9 +6,9 @@
 
 static inline long pair(long i, long j) { return i * (i + 1) / 2 + j; }
 
-/* The distance of each pair of `points`, with each coordinate over its length. `room` holds those of all the groups. */
+/* Computes the distance of each pair, with each coordinate over its length. `workspace` holds `groups * size`. */
 void distances(long groups, long size, const int *members, long dimension, const double *points, const double *lengths,
-               double *restrict room, double *restrict result)
+               double *restrict workspace, double *restrict result)
 {
     memset(result, 0, pair(size, 0) * groups * sizeof(double));
     for (long axis = 0; axis < dimension; axis++) {
@@ -16,26 +16,26 @@ void distances(long groups, long size, const int *members, long dimension, const
             /* Map coordinates are large: subtracting before dividing keeps their digits. */
             const double origin = points[members[group * size] * dimension + axis];
             for (long i = 0; i < size; i++)
-                room[i * groups + group] = points[members[group * size + i] * dimension + axis] - origin;
+                workspace[i * groups + group] = points[members[group * size + i] * dimension + axis] - origin;
         }
         const double scale = 1 / (lengths[axis] * lengths[axis]);
         for (long i = 0; i < size; i++)
             for (long j = 0; j < i; j++)
                 for (long group = 0; group < groups; group++) {
-                    const double offset = room[i * groups + group] - room[j * groups + group];
+                    const double offset = workspace[i * groups + group] - workspace[j * groups + group];
                     result[pair(i, j) * groups + group] += scale * offset * offset;
                 }
     }
     for (long entry = 0; entry < pair(size, 0) * groups; entry++) result[entry] = sqrt(result[entry]);
 }
 
-/* Hands out a table of covariances. Here `result` has a row for each group, and `members` are numbers of variables.
+/* Copies a table of covariances into `result`, which here has a row for each group. `members` index the variables.
  *
- * Each `tile` of variables has a row of the table for each, with a column for each of its `partners`. Those are all the
- * variables from its first on that share a group with one of its own. `uses` are the places of each variable in
- * `members`. `columns` is room for a number for each variable.
+ * The table has a row for each variable. The rows of one `tile` of variables have a column for each of its `partners`:
+ * all the variables from its first on that share a group with one of the tile. `uses` are the positions of each
+ * variable in `members`. `columns` is workspace with an entry for each variable.
  */
-void hand_out(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
+void scatter_table(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
               const int *partner_starts, const int *partners, const double *table, int *columns, double *result)
 {
     for (long variable = 0; variable < variables; variable++) {
@@ -53,7 +53,7 @@ void hand_out(long size, const int *members, long variables, const int *use_star
     }
 }
 
-/* Factors each covariance as L D L^T. The last row of L then gives the weights, and the last of D what is unexplained. */
+/* Factors each covariance as L D L^T. The last row of L gives the weights, and of D the conditional variance. */
 SPECIALIZED void regress_strip(long groups, long size, const double *covariances, double *results,
                                Vector (*lower)[VECTORS], long columns, const int vectors)
 {
@@ -74,13 +74,13 @@ SPECIALIZED void regress_strip(long groups, long size, const double *covariances
     }
 }
 
-/* `results` has a row for the weight of each neighbour, and one for the variance that is unexplained. */
+/* Fills `results` with a row for each neighbour's weight, and one for the conditional variance. 0: out of memory. */
 int regress(long groups, long size, const double *covariances, double *results)
 {
-    void *room = aligned_alloc(sizeof(Vector), (pair(size, 0) + 2 * size) * VECTORS * sizeof(Vector));
-    for (long start = 0; room && start < groups; start += STRIP) {
-        BY_VECTORS(groups - start, regress_strip, groups, size, covariances + start, results + start, room);
+    void *workspace = aligned_alloc(sizeof(Vector), (pair(size, 0) + 2 * size) * VECTORS * sizeof(Vector));
+    for (long start = 0; workspace && start < groups; start += STRIP) {
+        BY_VECTORS(groups - start, regress_strip, groups, size, covariances + start, results + start, workspace);
     }
-    free(room);
-    return room != NULL;
+    free(workspace);
+    return workspace != NULL;
 }

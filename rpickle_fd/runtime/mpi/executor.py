@@ -1,4 +1,4 @@
-"""Deals independent items of work to ranks, shows progress, and makes one rank's error everyone's."""
+"""Distributes independent work items over ranks, shows progress, and raises one rank's error on all."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from tqdm import tqdm
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.progress import log, progress
-from .abort import all_or_abort, portable
+from .abort import all_or_abort, picklable_error
 from .consistency import require_alike
 from .replicas import run_replicated
 from .work_queue import WorkQueue
@@ -25,17 +25,25 @@ Result = TypeVar("Result")
 
 
 class Executor:
-    """All the ranks of one inversion: those of the ``ensemble``, or else those of the mesh.
+    """Runs work on the ranks of one inversion: the ranks of the ``ensemble``, or else of the mesh.
 
-    A worker is one rank, or with ``whole_meshes`` all the ranks that share a mesh, which then do the same work in
-    step. Every method is collective and gives every rank the same result.
+    Work is given to *workers*. Every method that runs work is collective, and raises an error on all ranks if any has
+    one.
 
-    ``while_apart`` gives a context that every rank is in while the workers go their own ways. In it the ranks of a
-    mesh may wait for each other.
+    Args:
+        mesh_comm: the communicator of the mesh.
+        ensemble: Firedrake's ensemble, if there are several copies of the mesh.
+        whole_meshes: whether a worker is all the ranks that share a mesh, which then do the same work in lockstep.
+            Otherwise it is one rank.
+        while_apart: returns a context that every rank is in while the workers run independently. In it the ranks of a
+            mesh may wait for each other.
 
     Attributes:
-        leader: whether this is the first rank of all.
-        speaks: whether this is the first rank of its worker, which reports what the worker made.
+        comm: the communicator of all the ranks.
+        is_root: whether this is the first rank of all.
+        is_worker_root: whether this is the first rank of its worker, which reports the worker's results.
+        workers: the number of workers.
+        mesh_ranks: the number of ranks that share a mesh.
     """
 
     def __init__(
@@ -50,14 +58,14 @@ class Executor:
         self.comm: Any = mesh_comm if ensemble is None else ensemble.global_comm
         self._mesh_comm = mesh_comm
         self._ensemble = ensemble
-        self._while_apart = while_apart
-        self._worker: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
-        self._across: Any = self.comm
+        self._while_apart = while_apart or nullcontext
+        self._worker_comm: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
+        self._across_workers: Any = self.comm
         if whole_meshes:
-            self._across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+            self._across_workers = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
         self.is_root: bool = self.comm.rank == 0
-        self.is_worker_root: bool = self._worker.rank == 0
-        self.workers: int = self._across.size
+        self.is_worker_root: bool = self._worker_comm.rank == 0
+        self.workers: int = self._across_workers.size
         self.mesh_ranks: int = mesh_comm.size
 
     def each(
@@ -67,16 +75,16 @@ class Executor:
         label: str | None = None,
         finish: Callable[[], object] = lambda: None,
     ) -> None:
-        """Run ``work`` once on each item. A worker takes the next item when it is free, which evens out costs.
+        """Run ``work`` once on each item. A worker takes the next item when it is free, which balances the load.
 
-        Each rank calls ``finish`` when it runs out of items, or is interrupted.
+        Each rank calls ``finish`` when it runs out of items, or is interrupted. ``label`` names the progress bar.
         """
-        queue = WorkQueue(self._across if self.is_worker_root else MPI.COMM_SELF, len(items))
-        with queue, self._apart(), self.progress(len(items), label) as bar:
+        queue = WorkQueue(self._across_workers if self.is_worker_root else MPI.COMM_SELF, len(items))
+        with queue, self._independent_work(), self.progress(len(items), label) as bar:
             try:
-                for index in self._dealt(queue):
+                for index in self._worker_indices(queue):
                     bar.update(max(index - self.workers + 1 - bar.n, 0))
-                    with all_or_abort(self._worker):
+                    with all_or_abort(self._worker_comm):
                         work(items[index])
             except BaseException:
                 queue.stop()
@@ -86,51 +94,49 @@ class Executor:
             bar.update(len(items) - bar.n)
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item], label: str | None = None) -> list[Result]:
-        """``[work(item) for item in items]``, shared among the workers."""
-        mine: dict[int, Result] = {}
-        self.each(lambda index: mine.update({index: work(items[index])}), range(len(items)), label)
-        parts: Iterable[dict[int, Result]] = [mine]
+        """Return ``[work(item) for item in items]`` on all ranks, with the items distributed over the workers."""
+        local: dict[int, Result] = {}
+        self.each(lambda index: local.update({index: work(items[index])}), range(len(items)), label)
+        parts: Iterable[dict[int, Result]] = [local]
         if self.comm.size > 1:
             with all_or_abort(self.comm):
-                parts = pkl5.Intracomm(self.comm).allgather(mine if self.is_worker_root else {})
+                parts = pkl5.Intracomm(self.comm).allgather(local if self.is_worker_root else {})
         merged = {index: result for part in parts for index, result in part.items()}
         return [merged[index] for index in range(len(items))]
 
     def on_root(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """Run ``work`` on the first worker and give its result to all."""
+        """Run ``work`` on the first worker, and return its result on all ranks."""
         result: Any = None
-        with self._apart(), self.progress(None, label):
-            if self._across.rank == 0:
-                with all_or_abort(self._worker):
+        with self._independent_work(), self.progress(None, label):
+            if self._across_workers.rank == 0:
+                with all_or_abort(self._worker_comm):
                     result = work()
-        return self._of_leader(result)
+        return self._broadcast(result)
 
     def cooperatively(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """As :meth:`on_root`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
+        """Run a replica of ``work`` on every worker, and return the first worker's result on all ranks.
 
-        def guarded() -> Result:
-            with all_or_abort(self._worker):
-                return work()
-
-        with self._apart(), self.progress(None, label):
-            result = run_replicated(self._across, guarded)
-        return self._of_leader(result)
+        The replicas divide the items of each :func:`parallel_map` loop inside ``work``.
+        """
+        with self._independent_work(), self.progress(None, label):
+            result = run_replicated(self._across_workers, all_or_abort(self._worker_comm)(work))
+        return self._broadcast(result)
 
     def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """Run ``work`` on every worker, for a result that cannot travel."""
-        with self._apart(), self.progress(None, label), all_or_abort(self._worker):
+        """Run ``work`` on every worker, and return its own result. This suits results that cannot be pickled."""
+        with self._independent_work(), self.progress(None, label), all_or_abort(self._worker_comm):
             return work()
 
     def per_rank(self) -> "Executor":
-        """The same ranks, each a worker: for files, and for algebra that needs no mesh."""
+        """Return an executor on the same ranks in which each rank is a worker: for files and mesh-free algebra."""
         return Executor(self._mesh_comm, self._ensemble)
 
     def per_mesh(self) -> "Executor":
-        """The same ranks, for work that is collective over the mesh, such as a user's Firedrake code."""
+        """Return an executor on the same ranks in which each mesh is a worker: for collective Firedrake code."""
         return Executor(self._mesh_comm, self._ensemble, whole_meshes=True)
 
     def require_alike(self, values: Callable[[], Mapping[str, object]]) -> None:
-        """Raise :class:`InputError` unless the ranks agree on ``values()``. A team of one does not call it."""
+        """Raise :class:`InputError` unless the ranks agree on ``values()``. On a single rank it is not called."""
         if self.comm.size > 1:
             require_alike(self.comm, self._mesh_comm, values())
 
@@ -143,7 +149,7 @@ class Executor:
         return array
 
     def progress(self, total: int | None, label: str | None) -> AbstractContextManager[tqdm]:
-        """A stage's progress, which only the first rank shows."""
+        """Return the context of a stage's progress bar, which only the first rank shows."""
         return progress(label, total, self.is_root)
 
     def seconds_since(self, started: float, stage: str) -> float:
@@ -153,41 +159,39 @@ class Executor:
         return seconds
 
     def log(self, message: str) -> None:
-        """Record a finished step, from the first rank only."""
+        """Log a finished step, from the first rank only."""
         if self.is_root:
             log(message)
 
-    def _of_leader(self, result: Any) -> Any:
+    def _broadcast(self, result: Any) -> Any:
+        """Return the first rank's ``result`` on all ranks."""
         if self.comm.size == 1:
             return result
         with all_or_abort(self.comm):
             return pkl5.Intracomm(self.comm).bcast(result)
 
-    def _dealt(self, queue: WorkQueue) -> Iterator[int]:
-        """The numbers that this worker gets, on each of its ranks."""
+    def _worker_indices(self, queue: WorkQueue) -> Iterator[int]:
+        """Yield the indices of this worker's items, on each of its ranks."""
         numbers = iter(queue)
-        while True:
-            number = self._worker.bcast(next(numbers, None) if self.is_worker_root else None)
-            if number is None:
-                return
+        while (number := self._worker_comm.bcast(next(numbers, None) if self.is_worker_root else None)) is not None:
             yield number
 
     @contextmanager
-    def _apart(self) -> Iterator[None]:
-        """Workers go their own ways, each rank on one thread, so that results do not depend on how many there are."""
-        context = self._while_apart or nullcontext
-        with self._sharing_errors(), context(), _thread_pools().limit(limits=1):
+    def _independent_work(self) -> Iterator[None]:
+        """Let the workers run independently, each rank on one thread so that results do not depend on their number."""
+        with self._propagate_errors(), self._while_apart(), _thread_pools().limit(limits=1):
             yield
 
     @contextmanager
-    def _sharing_errors(self) -> Iterator[None]:
+    def _propagate_errors(self) -> Iterator[None]:
+        """Raise on all ranks, at the end of the context, an error that any rank raised inside it."""
         if self.comm.size == 1:
             yield
             return
         try:
             yield
         except BaseException as error:
-            self.comm.allgather(portable(error))
+            self.comm.allgather(picklable_error(error))
             raise
         for other in self.comm.allgather(None):
             if other is not None:
@@ -201,4 +205,5 @@ def mesh_executor(mesh_comm: MPI.Comm, ensemble: Ensemble | None = None) -> Exec
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """Return the controller of the BLAS and OpenMP thread pools. It is cached, since finding them is slow."""
     return ThreadpoolController()

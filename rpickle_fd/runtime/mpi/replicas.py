@@ -1,7 +1,8 @@
-"""Lets all the members of an ensemble help with one piece of work, such as a descent.
+"""Parallel loops inside a serial algorithm, such as a minimization, that every member of an ensemble runs.
 
-Each member does the whole of the work, but for its long loops, whose items they share. The items are the same for any
-number of members, so the result is too. A member whose digits have come to differ from the first one's leaves the crew.
+Each member runs a *replica* of the whole algorithm, and the replicas divide the items of its long loops. The items are
+the same for any number of replicas, so the result is too. A replica whose numbers have come to differ from the first
+one's leaves the group.
 """
 
 import os
@@ -18,10 +19,10 @@ from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import blocks
 from rpickle_fd.runtime.errors import InversionWarning
-from .abort import portable
+from .abort import picklable_error
 from .consistency import digest
 
-#: The most in one message. MPI counts them in 32 bits.
+#: The largest message. MPI counts bytes in 32 bits.
 MESSAGE_BYTES = 2**30
 
 Item = TypeVar("Item")
@@ -29,52 +30,61 @@ Result = TypeVar("Result")
 
 
 class _OutOfSync(BaseException):
-    """Ends the work of a member that is out of step. No handler of errors may catch it."""
+    """Ends the work of a replica that is out of sync. It is no ``Exception``, so no error handler catches it."""
 
 
 @dataclass(frozen=True)
 class _Failure:
+    """The error that an item raised, in place of its result."""
+
     error: BaseException
 
 
 class _ReplicaGroup:
-    """The ranks of ``comm``, one from each member that is still in step."""
+    """The replicas that are still in sync. ``comm`` has one rank of each."""
 
-    #: The one whose work is under way, unless that is within an item.
+    #: The group whose work is running. It is None inside an item, so that nested loops are serial.
     current: "_ReplicaGroup | None" = None
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
 
-    def round(self, work: Callable[[Item], Result], items: Sequence[Item], place: object) -> list[Result]:
-        """The results of the first few ``items``: a member does one."""
+    def round(self, work: Callable[[Item], Result], items: Sequence[Item], position: object) -> list[Result]:
+        """Run one of the leading ``items`` on each replica, and return the valid results in order, on all replicas.
+
+        ``position`` identifies the loop and the round, for :meth:`check_in_sync`.
+        """
         comm = self.comm
-        mine = _attempt(work, items[comm.rank]) if comm.rank < len(items) else None
-        count = min(self.check_in_sync(place), len(items))
-        sent = _Failure(portable(mine.error)) if isinstance(mine, _Failure) else mine
-        results = _exchanged(self.comm, sent, count)
+        local = _run_item(work, items[comm.rank]) if comm.rank < len(items) else None
+        count = min(self.check_in_sync(position), len(items))
+        sent = _Failure(picklable_error(local.error)) if isinstance(local, _Failure) else local
+        results = _allgather_results(self.comm, sent, count)
         if self.comm.rank < count:
-            results[self.comm.rank] = mine
+            results[self.comm.rank] = local
         for result in results:
             if isinstance(result, _Failure):
                 raise result.error
         return results
 
-    def check_in_sync(self, place: object) -> int:
-        """Those at another ``place`` than the first member leave. Gives how many come before the first of those."""
-        places = self.comm.allgather(place)
-        in_step = [each == places[0] for each in places]
-        if all(in_step):
-            return len(places)
-        stays = in_step[self.comm.rank]
+    def check_in_sync(self, position: object) -> int:
+        """Check that all replicas are at the same ``position``, and return how many leading ranks have valid results.
+
+        Replicas that disagree with rank 0 leave the communicator and raise :class:`_OutOfSync`.
+        """
+        positions = self.comm.allgather(position)
+        in_sync = [each == positions[0] for each in positions]
+        if all(in_sync):
+            return len(positions)
+        stays = in_sync[self.comm.rank]
         rest = self.comm.Split(0 if stays else MPI.UNDEFINED)
         self.comm.Free()
         self.comm = rest
         if not stays:
             raise _OutOfSync
-        return in_step.index(False)
+        return in_sync.index(False)
 
     def leave(self) -> None:
+        """Tell the other replicas that this one has finished, and free the communicator."""
         if self.comm != MPI.COMM_NULL:
             with suppress(_OutOfSync):
                 self.check_in_sync("the end")
@@ -82,47 +92,47 @@ class _ReplicaGroup:
 
 
 def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
-    """Run ``work`` on all the ranks of ``comm``, which share its loops. Only the first one's result counts."""
+    """Run a replica of ``work`` on each rank of ``comm``. Only rank 0's result is sure to be valid."""
     if comm.size == 1:
         return work()
-    crew = _ReplicaGroup(comm)
+    group = _ReplicaGroup(comm)
     try:
-        with _working(crew), _muted() if comm.rank else nullcontext():
+        with _working(group), _suppress_output() if comm.rank else nullcontext():
             return work()
     except _OutOfSync:
         return None
     finally:
-        crew.leave()
+        group.leave()
 
 
 def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_keys: object) -> Iterator[Result]:
-    """``work`` of each item in turn, shared among the crew if there is one.
+    """Yield ``work(item)`` for each item in order. Inside :func:`run_replicated`, the replicas divide the items.
 
-    The ``sync_keys`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
-    the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
+    The ``sync_keys`` are arrays or plain values that would differ between two replicas whose ``work`` differs. They and
+    the number of items must be the same on all the ranks of a mesh, or one of those ranks could leave the group alone.
     """
-    crew = _ReplicaGroup.current
-    if crew is None or len(items) == 1:
+    group = _ReplicaGroup.current
+    if group is None or len(items) == 1:
         yield from map(work, items)
         return
     loop = len(items), *map(digest, sync_keys)
     done = 0
     while done < len(items):
-        results = crew.round(work, items[done:], (loop, done))
+        results = group.round(work, items[done:], (loop, done))
         done += len(results)
         while results:
             yield results.pop(0)
 
 
-def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
-    """What each of the first ``count`` ranks has.
+def _allgather_results(comm: Any, local: object, count: int) -> list[Any]:
+    """Return the ``local`` results of the first ``count`` ranks, on all ranks.
 
     mpi4py's ``pkl5`` would send one rank's arrays at a time, and into memory that is slower to map than NumPy's.
     """
     buffers: list[pickle.PickleBuffer] = []
-    header = pickle.dumps(mine if comm.rank < count else None, 5, buffer_callback=buffers.append)
-    outlines = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
-    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in outlines]
+    header = pickle.dumps(local if comm.rank < count else None, 5, buffer_callback=buffers.append)
+    headers = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
+    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in headers]
     if comm.rank < count:
         contents[comm.rank] = [buffer.raw() for buffer in buffers]
     requests = [
@@ -132,10 +142,11 @@ def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
         for piece in blocks(len(each), MESSAGE_BYTES)
     ]
     MPI.Request.Waitall(requests)
-    return [pickle.loads(outline[0], buffers=content) for outline, content in zip(outlines, contents, strict=True)]
+    return [pickle.loads(pickled[0], buffers=content) for pickled, content in zip(headers, contents, strict=True)]
 
 
-def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
+def _run_item(work: Callable[[Item], Result], item: Item) -> Any:
+    """Return ``work(item)`` with its nested loops run serially, or a :class:`_Failure` if it raises."""
     try:
         with _working(None):
             return work(item)
@@ -144,8 +155,9 @@ def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
 
 
 @contextmanager
-def _working(crew: _ReplicaGroup | None) -> Iterator[None]:
-    before, _ReplicaGroup.current = _ReplicaGroup.current, crew
+def _working(group: _ReplicaGroup | None) -> Iterator[None]:
+    """Make ``group`` the one that :func:`parallel_map` uses inside the context."""
+    before, _ReplicaGroup.current = _ReplicaGroup.current, group
     try:
         yield
     finally:
@@ -153,8 +165,8 @@ def _working(crew: _ReplicaGroup | None) -> Iterator[None]:
 
 
 @contextmanager
-def _muted() -> Iterator[None]:
-    """A helper's warnings, and PETSc's monitors there, would only repeat the first member's."""
+def _suppress_output() -> Iterator[None]:
+    """Discard standard output, PETSc's monitors included, and our warnings. They would repeat the first replica's."""
     sys.stdout.flush()
     output = os.dup(1)
     try:
