@@ -14,7 +14,7 @@ import rpickle_fd as rp
 from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.samplers.nuts import mixing
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
@@ -27,7 +27,7 @@ parser.add_argument("--chains", type=int, default=4)
 parser.add_argument("--warmup", type=int, default=300)
 parser.add_argument("--samples", type=int, default=1000, help="of rPICKLE; in the low case also Metropolized")
 parser.add_argument("--out", type=Path, help="a folder in which NUTS resumes and extends its chains")
-args = parse(parser)
+args = parse_arguments(parser)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD))
@@ -60,13 +60,13 @@ for name, posterior in posteriors.items():
     bias = np.mean(values.mean[experiment.order] - experiment.truth)
     figures = [f"{gap:.3f}", f"{spread:.1%}", f"{score.relative_l2:.4g}", f"{bias:+.3f}", f"{score.coverage:.1%}"]
     rows.append([name, len(posterior), f"{posterior.seconds['sampling']:.0f}", *figures])
-say(f"σ_r² = {nuts.problem.residual_variance:.2g}; gaps are medians over the unobserved cells")
-say(
+print_once(f"σ_r² = {nuts.problem.residual_variance:.2g}; gaps are medians over the unobserved cells")
+print_once(
     markdown_table(
         ["method", "samples", "seconds", "gap of means, in sd", "gap of sd", "rel. ℓ2", "bias", "coverage"], rows
     )
 )
-say("NUTS, over the coefficients:", nuts.info, f"with {nuts.draws.stats['n_steps'].mean():.0f} steps a draw")
-say("NUTS, over y:", mixing(nuts.parameter.field_map.field(nuts.parameter.coefficients)[:, cells], args.chains))
+print_once("NUTS, over the coefficients:", nuts.info, f"with {nuts.draws.stats['n_steps'].mean():.0f} steps a draw")
+print_once("NUTS, over y:", mixing(nuts.parameter.field_map.field(nuts.parameter.coefficients)[:, cells], args.chains))
 if "metropolis" in posteriors:
-    say("Metropolis:", posteriors["metropolis"].info)
+    print_once("Metropolis:", posteriors["metropolis"].info)

@@ -26,7 +26,7 @@ from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
 from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
 
@@ -50,7 +50,7 @@ parser.add_argument("--samples", type=int, default=100)
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="all but kriging run in the high suite")
 parser.add_argument("--out", type=Path, default=Path("results-calibration"))
-args = parse(parser)
+args = parse_arguments(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
 
 
@@ -169,4 +169,6 @@ for suite in args.suites:
         table += [summary(f"synthetic, {name}", suite, chosen)[0] for name, chosen in groups.items()]
     for pde in PDES if suite in ("other", "mixed") else ():
         table += summary(f"{suite}, {pde}", suite, [case for case in cases[suite] if case[0] == pde])[:1]
-say(markdown_table(["suite", "cases", "method", "rel. ℓ2", "coverage", "LPP", "seconds", "failed samples"], table))
+print_once(
+    markdown_table(["suite", "cases", "method", "rel. ℓ2", "coverage", "LPP", "seconds", "failed samples"], table)
+)

@@ -16,14 +16,14 @@ import numpy as np
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 REFERENCES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--samples", type=int, default=400)
 parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-args = parse(parser)
+args = parse_arguments(parser)
 
 mesh = fd.UnitSquareMesh(16, 16, quadrilateral=True)
 V = fd.FunctionSpace(mesh, "CG", 1)
@@ -58,6 +58,6 @@ for name in ("precise", "noisy", "linear"):
             figures = [""] * 4 if name == "linear" else errors(posterior, exact)
             cost = f"{seconds[method] / seconds['rpickle']:.2f}"
             rows.append([name, seed, method, posterior.info.get("moves", ""), *figures, f"{seconds[method]:.1f}", cost])
-            say(rows[-1])
+            print_once(rows[-1])
 heads = ["mean of y: gap, in sd", "error of its sd", "cells: median gap", "worst"]
-say(markdown_table(["problem", "seed", "method", "moves", *heads, "seconds", "cost"], rows))
+print_once(markdown_table(["problem", "seed", "method", "moves", *heads, "seconds", "cost"], rows))

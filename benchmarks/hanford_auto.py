@@ -14,14 +14,14 @@ from common import cholesky_seconds, peak_megabytes, record
 import rpickle_fd as rp
 from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford
-from rpickle_fd.runtime.console import parse, say
+from rpickle_fd.runtime.console import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
 parser.add_argument("--resolution", choices=RESOLUTIONS, default="1x")
 parser.add_argument("--samples", type=int, default=100)
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
-args = parse(parser)
+args = parse_arguments(parser)
 
 world = fd.COMM_WORLD
 ensemble = fd.Ensemble(world, 1)
@@ -33,8 +33,8 @@ data = experiment.parameter_data, experiment.state_data
 posterior = rp.invert(model, *data, samples=args.samples, method=args.method, ensemble=ensemble)
 seconds, score = posterior.seconds, experiment.score_posterior(posterior)
 units = world.size * seconds["sampling"] / args.samples / unit
-say(posterior)
-say(
+print_once(posterior)
+print_once(
     f"{args.resolution}: choices and MAP {seconds['prior'] + seconds['map']:.1f} s, {units:.1f} units of "
     f"{unit * 1e3:.1f} ms a sample; {peak_megabytes()} MB; {len(posterior.failed)} of {args.samples} failed; error "
     f"{score.relative_l2:.4f}, coverage {score.coverage:.1%}, heads missed by "

@@ -12,14 +12,14 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.mpi.executor import Executor
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--truths", type=int, default=100)
 parser.add_argument("--samples", type=int, default=60)
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
-args = parse(parser)
+args = parse_arguments(parser)
 
 mesh = fd.UnitSquareMesh(12, 12, comm=fd.COMM_SELF)
 V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
@@ -42,4 +42,4 @@ def covered(seed: int) -> list[float]:
 
 results = np.array(Executor(fd.COMM_WORLD).map(covered, range(args.truths), "truths"))
 row = [args.truths, *(f"{share:.1%}" for share in results[:, :3].mean(axis=0)), int(results[:, 3].sum())]
-say(markdown_table(["truths", "field", "source", "Dirichlet value", "failed samples"], [row]))
+print_once(markdown_table(["truths", "field", "source", "Dirichlet value", "failed samples"], [row]))

@@ -23,7 +23,7 @@ from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import Fronts
 from rpickle_fd.linalg.vecchia.ordering import Ordering
 from rpickle_fd.priors.vecchia import vecchia_factor
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 COLUMNS, NEIGHBOURS = 32, 24
 #: By whether the matrix is symmetric.
@@ -31,7 +31,7 @@ LIBRARIES = {True: ("petsc", "cholmod", "mumps"), False: ("petsc", "umfpack", "m
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, nargs="+", default=[64, 512], help="along a side of a square of P1 elements")
-args = parse(parser)
+args = parse_arguments(parser)
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -62,7 +62,7 @@ def ours(matrix: Any, symmetric: bool, right: np.ndarray) -> list[str]:
     vector = right[:, 0].copy()
     sides = 1 if symmetric else 2
     return [
-        timed(seconds(lambda: factor.make(entries, symmetric)), 2 * sides * fronts.operations / RATE),
+        timed(seconds(lambda: factor.factorize(entries, symmetric)), 2 * sides * fronts.operations / RATE),
         timed(seconds(lambda: factor.solve(vector)), 2 / sides * reading(8 * sides * fronts.entries)),
         timed(seconds(lambda: factor.solve(right)), 4 * fronts.entries * COLUMNS / RATE, COLUMNS),
     ]
@@ -117,15 +117,15 @@ def compared(cells: int) -> None:
         rows.append([f"{kind}: ours", *ours(matrix, symmetric, right)])
         rows += [[f"{kind}: {each}", *theirs(matrix, symmetric, right, each)] for each in LIBRARIES[symmetric]]
     rows.append(["the prior's root and its transpose", *of_root(Space(V), right)])
-    say(markdown_table([f"{cells}² cells, in ms", "making it", "one vector", f"a column of {COLUMNS}"], rows))
+    print_once(markdown_table([f"{cells}² cells, in ms", "making it", "one vector", f"a column of {COLUMNS}"], rows))
     tensor = fd.assemble(diffusion, bcs=bcs)
     again = seconds(CachedAssembler(diffusion, bcs=bcs, mat_type="aij"))
     plain = seconds(lambda: fd.assemble(diffusion, bcs=bcs, tensor=tensor))
-    say(f"Assembling the matrix again takes {timed(again)} ms, and by Firedrake's assemble {timed(plain)} ms.\n")
+    print_once(f"Assembling the matrix again takes {timed(again)} ms, and by Firedrake's assemble {timed(plain)} ms.\n")
 
 
 square = np.ones((1500, 1500))
 RATE = 2 * len(square) ** 3 / seconds(lambda: square @ square)
-say(f"BLAS does {RATE / 1e9:.0f} GFlop/s, and reads memory at {0.8 / reading(800_000_000):.0f} GB/s.\n")
+print_once(f"BLAS does {RATE / 1e9:.0f} GFlop/s, and reads memory at {0.8 / reading(800_000_000):.0f} GB/s.\n")
 for cells in args.cells:
     compared(cells)

@@ -17,7 +17,7 @@ from common import diffusion, measured, peak_megabytes, record, scored
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import parse, say
+from rpickle_fd.runtime.console import parse_arguments, print_once
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 
@@ -29,7 +29,7 @@ parser.add_argument("--seed", type=int, default=0, help="of the truth and the da
 parser.add_argument("--samples", type=int, help="in place of the case's own number")
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 parser.add_argument("--starts", type=int, help="of the search for other minima")
-args = parse(parser)
+args = parse_arguments(parser)
 samples = args.samples or {"square": 10, "cube": 4, "dense": 20}[args.case]
 
 started, n = time.perf_counter(), args.cells
@@ -48,7 +48,7 @@ u_data = measured(model.state_space, model.solve(truth), count, 0.002, args.seed
 def report(label: str, posterior: rp.Posterior) -> None:
     values = posterior.parameter.values
     error, coverage = scored(truth, values.mean, values.std)
-    say(
+    print_once(
         f"{label}: {len(posterior)} samples, {len(posterior.failed)} failed; error {error}, coverage {coverage}; "
         f"{time.perf_counter() - started:.0f} s so far, {peak_megabytes()} MB a rank"
     )
@@ -60,13 +60,13 @@ if args.case == "cube":
     report("Laplace", posterior)
     sampled = rp.sample(posterior.problem, posterior.estimate, samples, method=args.method, ensemble=ensemble)
     report(args.method, sampled)
-    say(sampled)
+    print_once(sampled)
 else:
     y_data = measured(model.parameter_space, truth, 20, 0.05, args.seed + 1)
     posterior = rp.invert(model, y_data, u_data, samples=samples, method=args.method, **options)
     report(args.method, posterior)
 before = posterior.seconds["prior"] + posterior.seconds["map"]
 record({"seconds": time.perf_counter() - started, "before": before, "megabytes": peak_megabytes()})
-say({stage: round(seconds, 1) for stage, seconds in posterior.seconds.items()})
-say({name: posterior.settings[name] for name in ("smoothness", "variance", "length", "root", "root_error")})
-say(posterior)
+print_once({stage: round(seconds, 1) for stage, seconds in posterior.seconds.items()})
+print_once({name: posterior.settings[name] for name in ("smoothness", "variance", "length", "root", "root_error")})
+print_once(posterior)

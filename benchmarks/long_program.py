@@ -14,14 +14,14 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, default=1000, help="a multiple of 10")
 parser.add_argument("--cells", type=int, default=99, help="on a side")
 parser.add_argument("--samples", type=int, default=4)
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="rpickle")
-args = parse(parser)
+args = parse_arguments(parser)
 
 mesh = fd.UnitSquareMesh(args.cells, args.cells)
 V = fd.FunctionSpace(mesh, "CG", 1)
@@ -58,4 +58,4 @@ seconds = [f"{value:.0f}" for value in (time.perf_counter() - started, *posterio
 result = posterior.parameter.values
 error = scored(truth, result.mean, result.std)[0]
 row = [*seconds, peak_megabytes(), len(posterior.state.kept_times), len(posterior.failed), error]
-say(markdown_table(["seconds", "choices", "MAP", "samples", "peak MB", "times kept", "failed", "error"], [row]))
+print_once(markdown_table(["seconds", "choices", "MAP", "samples", "peak MB", "times kept", "failed", "error"], [row]))

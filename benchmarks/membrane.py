@@ -14,7 +14,7 @@ import numpy as np
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, required=True)
@@ -22,7 +22,7 @@ parser.add_argument("--methods", nargs="+", default=["corrected", "rpickle", "la
 parser.add_argument("--samples", type=int, default=400)
 parser.add_argument("--draws", type=int, default=2000, help="of NUTS, over all chains")
 parser.add_argument("--out", type=Path, help="a folder in which NUTS resumes and extends its chains")
-args = parse(parser)
+args = parse_arguments(parser)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.UnitSquareMesh(32, 32, quadrilateral=True, comm=ensemble.comm)
@@ -52,6 +52,6 @@ for method in args.methods:
     gaps, errors = np.abs(values.mean - reference[:, 2]) / reference[:, 3], np.abs(values.std / reference[:, 3] - 1)
     figures = [f"{np.median(gaps):.3f}", f"{gaps.max():.2f}", f"{np.median(errors):.1%}", f"{errors.max():.0%}"]
     rows.append([method, len(posterior), len(posterior.failed), *figures, f"{time.perf_counter() - started:.0f}"])
-    say(f"{method}: {posterior.info}\n{posterior}\n")
+    print_once(f"{method}: {posterior.info}\n{posterior}\n")
 heads = ["gap of means, in sd: median", "worst", "error of sd: median", "worst"]
-say(markdown_table(["method", "samples", "failed", *heads, "seconds"], rows))
+print_once(markdown_table(["method", "samples", "failed", *heads, "seconds"], rows))

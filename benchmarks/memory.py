@@ -20,7 +20,7 @@ import rpickle_fd as rp
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
 from rpickle_fd.posing import peak_bytes, read_inputs
-from rpickle_fd.runtime.console import parse
+from rpickle_fd.runtime.console import parse_arguments
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 SAMPLES = 2
@@ -158,7 +158,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(CASES)}")
     parser.add_argument("--method", choices=("rpickle", "corrected"), default="rpickle")
-    args = parse(parser)
+    args = parse_arguments(parser)
     names = args.cases or list(CASES)
     if len(names) == 1:
         report(names[0], args.method)

@@ -14,7 +14,7 @@ from common import peak_megabytes, record
 from peer_problem import hippylib, invert, mesh_and_data
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 #: hIPPYlib makes one descent, as we do with starts=0.
 METHODS = {
@@ -27,7 +27,7 @@ METHODS = {
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, nargs="+", default=[32, 64, 128], help="along a side, rising")
 parser.add_argument("--python", default="/usr/bin/python3", help="the Python that has hIPPYlib")
-args = parse(parser)
+args = parse_arguments(parser)
 
 
 def ours(mesh: fd.MeshGeometry, data: rp.Observations, **options: object) -> float:
@@ -50,4 +50,4 @@ for cells in args.cells:
         seconds = ours(mesh, data, **options)
         record({"cells": cells, "method": name, "seconds": seconds, "theirs": theirs})
         rows.append([cells, name, f"{seconds:.2f}", peak_megabytes(), f"{seconds / theirs:.2f}" if theirs else ""])
-say(markdown_table(["cells a side", "method", "seconds", "peak MB", "share of hIPPYlib's time"], rows))
+print_once(markdown_table(["cells a side", "method", "seconds", "peak MB", "share of hIPPYlib's time"], rows))

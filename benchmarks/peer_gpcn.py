@@ -16,7 +16,7 @@ import numpy as np
 from peer_problem import hippylib, invert, mesh_and_data
 
 from rpickle_fd.posterior.diagnostics.monte_carlo import autocorrelation_time
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 POINTS = np.reshape(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2), (2, -1)).T
 
@@ -25,7 +25,7 @@ parser.add_argument("--cells", type=int, default=32, help="along a side")
 parser.add_argument("--samples", type=int, default=400, help="of ours")
 parser.add_argument("--steps", type=int, default=20_000, help="of gpCN, after its burn-in")
 parser.add_argument("--python", default="/usr/bin/python3", help="the Python that has hIPPYlib")
-args = parse(parser)
+args = parse_arguments(parser)
 
 
 def rates(chain: np.ndarray, seconds: float) -> np.ndarray:
@@ -46,10 +46,10 @@ at_points = fd.PointEvaluator(mesh, POINTS).evaluate
 ours = rates(posterior.evaluate(lambda y, u: np.r_[y.dat.data_ro.mean(), at_points(y)]), seconds)
 theirs = rates(result["chain"], result["chain_seconds"])
 
-say(f"{posterior}\ngpCN: a step of {result['step']:.2g}, with {result['acceptance']:.0%} accepted")
+print_once(f"{posterior}\ngpCN: a step of {result['step']:.2g}, with {result['acceptance']:.0%} accepted")
 rows = [
     ["gpCN", args.steps, f"{result['chain_seconds']:.0f}", *(f"{each:.3g}" for each in theirs)],
     ["corrected", args.samples, f"{seconds:.0f}", *(f"{each:.3g}" for each in ours)],
     ["ratio", "", "", *(f"{each:.0f}" for each in ours / theirs)],
 ]
-say(markdown_table(["sampler", "draws", "seconds", "effective samples a second: median", "least"], rows))
+print_once(markdown_table(["sampler", "draws", "seconds", "effective samples a second: median", "least"], rows))

@@ -18,7 +18,7 @@ from scipy.special import k1
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import say
+from rpickle_fd.runtime.console import print_once
 
 LENGTH, NOISE = 0.3, 0.002
 
@@ -44,7 +44,7 @@ def hippylib(python: str, cells: int, data: rp.Observations, **more: object) -> 
     """Run peer_hippylib.py with that ``python``. Return its results, or None if hIPPYlib is not installed."""
     shell = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_", "ORTE_"))}
     if subprocess.run([python, "-c", "import hippylib"], env=shell, capture_output=True).returncode:
-        say(f"hIPPYlib is skipped, as {python} cannot import it")
+        print_once(f"hIPPYlib is skipped, as {python} cannot import it")
         return None
     with tempfile.TemporaryDirectory() as folder:
         given, result = Path(folder, "problem.npz"), Path(folder, "result.npz")

@@ -15,13 +15,13 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, default=32, help="on a side")
 parser.add_argument("--samples", type=int, default=50)
 parser.add_argument("--repeats", type=int, default=3)
-args = parse(parser)
+args = parse_arguments(parser)
 
 mesh = fd.UnitSquareMesh(args.cells, args.cells)
 V = fd.FunctionSpace(mesh, "CG", 1)
@@ -87,4 +87,4 @@ rows = [
         series,
     ),
 ]
-say(markdown_table(["problem", "seconds: form", "program", "ratio", "largest gap, in deviations"], rows))
+print_once(markdown_table(["problem", "seconds: form", "program", "ratio", "largest gap, in deviations"], rows))

@@ -17,7 +17,7 @@ import pyadjoint
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.internals.pyadjoint_internals import working_on
 
 KERNEL = rp.Matern(2.5, 0.25, 0.3)
@@ -166,7 +166,7 @@ parser.add_argument("cases", nargs="+", choices=CASES)
 parser.add_argument("--truths", type=int, default=5)
 parser.add_argument("--samples", type=int, default=30)
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
-args = parse(parser)
+args = parse_arguments(parser)
 rows = [measure(name, CASES[name](), args.truths, args.samples) for name in args.cases]
 in_runs = ["a sample, in plain runs", "the whole inversion", "100 iterations of L-BFGS"]
-say(markdown_table(["program", "coverage", "failed", "seconds a plain run", *in_runs], rows))
+print_once(markdown_table(["program", "coverage", "failed", "seconds a plain run", *in_runs], rows))

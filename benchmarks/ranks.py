@@ -17,7 +17,7 @@ from firedrake import ds, dx, exp, grad, inner
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 NAMES = ["integral of y", "flux", "y at a point", "u at a point"]
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
@@ -118,7 +118,7 @@ parser.add_argument("--truths", type=int, default=150)
 parser.add_argument("--samples", type=int, default=7, help="for each truth")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--figures", type=Path, help="a folder for the rank plots")
-args = parse(parser)
+args = parse_arguments(parser)
 
 rows = []
 for name in args.problems:
@@ -130,9 +130,9 @@ for name in args.problems:
         figures = [f"{p_value:.2g}" for p_value in calibration.p_values]
         verdict = "passed" if calibration.passed else "failed"
         rows.append([name, method, *figures, calibration.failed, verdict, f"{time.perf_counter() - started:.0f}"])
-        say(f"{name}: {calibration}\n{rows[-1]}")
+        print_once(f"{name}: {calibration}\n{rows[-1]}")
         if args.figures:
             plots.save(plots.ranks(calibration, NAMES), args.figures / f"{name}-{method}.png")
-say(
+print_once(
     markdown_table(["problem", "method", *(f"p: {each}" for each in NAMES), "not inverted", "verdict", "seconds"], rows)
 )

@@ -23,15 +23,14 @@ from mpi4py.util import pkl5
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.mpi import executor as executor
-from rpickle_fd.runtime.mpi import replicas as crew
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.runtime.mpi import executor, replicas
 
 RECORDED_SAMPLES, CHECKED_SAMPLES = 10, 40
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, default=256, help="along a side")
-args = parse(parser)
+args = parse_arguments(parser)
 WORLD = fd.COMM_WORLD
 if WORLD.size != 2:
     parser.error("run it on two ranks")
@@ -39,7 +38,7 @@ if WORLD.size != 2:
 
 @dataclass
 class Record:
-    """The seconds of each item of the ``loops`` that a crew shares, and of the work that is ``dealt`` out."""
+    """The seconds of each item of the ``loops`` that a replica group shares, and of the work that is ``dealt`` out."""
 
     whole: float = 0.0
     loops: list[list[float]] = field(default_factory=list)
@@ -47,11 +46,11 @@ class Record:
     sent_bytes: int = 0
     sample_bytes: int = 0
 
-    def round(self, work: Callable[[Any], Any], items: Sequence[Any], place: tuple[object, int]) -> list[Any]:
-        """As a crew of one would."""
+    def run_round(self, work: Callable[[Any], Any], items: Sequence[Any], place: tuple[object, int]) -> list[Any]:
+        """As a replica group of one would."""
         if place[1] == 0:
             self.loops.append([])
-        with crew._working(None):
+        with replicas._active_group(None):
             result = timed(work, self.loops[-1])(items[0])
         buffers: list[pickle.PickleBuffer] = []
         self.sent_bytes += len(pickle.dumps(result, 5, buffer_callback=buffers.append))
@@ -110,17 +109,17 @@ def run(comm: Any, samples: int, cells: int = args.cells) -> float:
 
 def recorded() -> Record:
     record = Record(sample_bytes=2 * 8 * (args.cells + 1) ** 2)
-    each = executor.Team.each
+    each = executor.Executor.each
 
-    def with_crew(comm: Any, work: Callable[[], Any]) -> Any:
-        with crew._working(record):
+    def run_replicated(comm: Any, work: Callable[[], Any]) -> Any:
+        with replicas._active_group(record):
             return work()
 
-    def dealing(self: executor.Team, work: Any, items: Any, label: str | None = None, **options: Any) -> None:
+    def dealing(self: executor.Executor, work: Any, items: Any, label: str | None = None, **options: Any) -> None:
         record.dealt.append((label, []))
         each(self, timed(work, record.dealt[-1][1]), items, label, **options)
 
-    with patch.object(executor, "with_crew", with_crew), patch.object(executor.Team, "each", dealing):
+    with patch.object(executor, "run_replicated", run_replicated), patch.object(executor.Executor, "each", dealing):
         record.whole = run(fd.COMM_SELF, RECORDED_SAMPLES)
     return record
 
@@ -144,5 +143,5 @@ for ranks, samples in ((1, CHECKED_SAMPLES), (2, CHECKED_SAMPLES), (8, 1000), (1
     whole = sum(parts.values())
     gain = sum(record.forecast(1, samples).values()) / whole
     rows.append([ranks, samples, *(f"{each:.1f}" for each in (*parts.values(), whole)), taken, f"{gain:.1f}"])
-say(f"A message takes {1e6 * LATENCY:.0f} µs, and a long one goes at {BANDWIDTH / 1e9:.1f} GB/s.")
-say(markdown_table(["ranks", "samples", *parts, "the model", "measured", "speed-up"], rows))
+print_once(f"A message takes {1e6 * LATENCY:.0f} µs, and a long one goes at {BANDWIDTH / 1e9:.1f} GB/s.")
+print_once(markdown_table(["ranks", "samples", *parts, "the model", "measured", "speed-up"], rows))

@@ -22,13 +22,13 @@ from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.optimization.tao import TOLERANCE
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
 parser.add_argument("--samples", type=int, default=30, help="of ours in the high case; ten times as many in the low")
 parser.add_argument("--paper-algorithm", action="store_true", help="also run it on one high-case sample: minutes")
-args = parse(parser)
+args = parse_arguments(parser)
 threadpool_limits(1)
 
 Solver = Callable[[rp.Problem, np.ndarray, np.ndarray, np.ndarray], float]
@@ -76,7 +76,7 @@ def measure(
         started = time.perf_counter()
         losses = [solver(problem, estimate.coefficients, *problem.perturbation(0, k)) for k in range(count)]
         results[name] = ((time.perf_counter() - started) / count, losses)
-    say(f"{label}: unit {unit * 1e3:.1f} ms, {stats['iterations'].mean():.1f} steps and "
+    print_once(f"{label}: unit {unit * 1e3:.1f} ms, {stats['iterations'].mean():.1f} steps and "
         f"{stats['factorizations'].mean():.1f} factorizations a sample")  # fmt: skip
     return [
         [
@@ -113,8 +113,10 @@ rows += measure("high, 1e-4", problem, rp.find_map(problem), args.samples, peers
 started = time.perf_counter()
 problem = rp.pose(model, high.parameter_data, high.state_data)
 estimate = rp.find_map(problem)
-say(f"high, auto: the choices and the MAP take {time.perf_counter() - started:.1f} s")
+print_once(f"high, auto: the choices and the MAP take {time.perf_counter() - started:.1f} s")
 rows += measure("high, auto", problem, estimate, args.samples, {})
 
-say(markdown_table(["case", "solver", "samples", "seconds a sample", "units", "times ours", "loss of sample 0"], rows))
-say(f"peak memory: {peak_megabytes()} MB")
+print_once(
+    markdown_table(["case", "solver", "samples", "seconds a sample", "units", "times ours", "loss of sample 0"], rows)
+)
+print_once(f"peak memory: {peak_megabytes()} MB")

@@ -13,14 +13,14 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, nargs="+", default=[10, 100], help="rising, each a multiple of 10")
 parser.add_argument("--samples", type=int, default=20)
 parser.add_argument("--starts", type=int, help="of the search for other minima")
 parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
-args = parse(parser)
+args = parse_arguments(parser)
 options = {"method": args.method} | ({} if args.starts is None else {"starts": args.starts})
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
@@ -43,9 +43,11 @@ for steps in args.steps:
     started = time.perf_counter()
     posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble, **options)
     whole = time.perf_counter() - started
-    say(posterior)
+    print_once(posterior)
     record({"seconds": whole})
     seconds = [f"{value:.1f}" for value in (whole, *posterior.seconds.values())]
     result = posterior.parameter.values
     rows.append([steps, *seconds, peak_megabytes(), len(posterior.failed), *scored(truth, result.mean, result.std)])
-say(markdown_table(["steps", "seconds", "choices", "MAP", "samples", "peak MB", "failed", "error", "coverage"], rows))
+print_once(
+    markdown_table(["steps", "seconds", "choices", "MAP", "samples", "peak MB", "failed", "error", "coverage"], rows)
+)

@@ -16,7 +16,7 @@ from troubles import troubled
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.mpi.executor import Executor
 
 PARTS = ("wild", "layers", "smooth", "waves")
@@ -24,7 +24,7 @@ PARTS = ("wild", "layers", "smooth", "waves")
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("parts", nargs="*", choices=[*PARTS, []], help="by default all")
 parser.add_argument("--truths", type=int, default=2, help="for each equation; the waves have ten times as many")
-args = parse(parser)
+args = parse_arguments(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
 executor = Executor(fd.COMM_WORLD)
 
@@ -78,11 +78,11 @@ for trouble in (part for part in parts if part != "waves"):
     table.append([trouble, len(cases), f"{error.mean():.3f}", ratios, f"{coverage.mean():.1%}", *counts])
 if table:
     header = ["trouble", "cases", "error", "over the informed run's", "coverage", "wild, named", "clean, but named"]
-    say(markdown_table(header, table))
+    print_once(markdown_table(header, table))
 if "waves" in parts:
     coverage, warned, starts = np.array(executor.map(wave, range(10 * args.truths), "waves")).T
     unwarned = coverage[warned == 0].min(initial=1.0)
-    say(
+    print_once(
         f"waves: coverage {coverage.mean():.1%} over {len(coverage)} truths, at least {coverage.min():.0%}, and "
         f"{unwarned:.0%} where there was no warning; {warned.sum():.0f} warned; {starts.min():.0f} to "
         f"{starts.max():.0f} starts"

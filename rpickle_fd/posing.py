@@ -25,10 +25,10 @@ from .observations.locating import locate_states, locate_unknowns
 from .paper.fit_prior import fit_to_parameter_data
 from .paper.formulation import PickleFormulation, asks_for_expanded_state
 from .priors.prior import Prior
-from .runtime.extras import slepc
+from .runtime.extras import import_slepc
 from .runtime.memory import require_memory
 from .runtime.mpi.executor import mesh_executor
-from .runtime.petsc_options import effective, split_parameters
+from .runtime.petsc_options import normalized_options, split_parameters
 
 
 def formulation_class(settings: Settings, state_prior: Prior | None = None) -> type[Formulation]:
@@ -51,7 +51,7 @@ def read_inputs(
     memory_limit: float | None = None,
 ) -> Formulation:
     """Read and check the user's objects, which no later step looks at again. Return their formulation. Collective."""
-    slepc()
+    import_slepc()
     kind = formulation_class(settings, state_prior)
     settings = kind.with_defaults(settings)
     of_inversion, of_forward_solves = split_parameters(solver_parameters)
@@ -71,7 +71,7 @@ def read_inputs(
     frozen.require_same_on(ensemble)
     executor.require_alike(lambda: inputs_fingerprint(formulation).values)
     executor.require_alike(
-        lambda: {"solver options": [sorted(effective(each).items()) for each in frozen.solver_parameters]}
+        lambda: {"solver options": [sorted(normalized_options(each).items()) for each in frozen.solver_parameters]}
     )
     frozen.fit_into(memory_limit, executor.comm)
     advice = (

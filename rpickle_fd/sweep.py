@@ -101,7 +101,7 @@ def sweep(
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
     executor = Executor(model.comm, ensemble)
-    executor.require_alike(lambda: {"reference": truth, "validation data": validation.joined("values")})
+    executor.require_alike(lambda: {"reference": truth, "validation data": validation.column("values")})
     problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
@@ -140,4 +140,4 @@ def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Met
     pairs = zip((validation.parameter, validation.state), posterior.unresolved_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
     variance = sampled + unresolved**2 + validation.variances
-    return Metrics.of(validation.joined("values"), samples.mean(axis=0), np.sqrt(variance))
+    return Metrics.of(validation.column("values"), samples.mean(axis=0), np.sqrt(variance))

@@ -18,13 +18,13 @@ from .forward.spaces.space import centroids
 from .inference.cost import ProblemSizes
 from .inference.samplers.methods import METHODS
 from .inference.settings import Settings
-from .observations.fill_values import are_codes
+from .observations.fill_values import is_fill_value
 from .posing import formulation_class, read_inputs
 from .posterior.storage.tables import cell_table, versions
 from .priors.normal import PriorMean
-from .runtime.arrays import kd_tree, off_zero, stream
-from .runtime.console import parse, plain_errors, say
-from .runtime.extras import extra
+from .runtime.arrays import kd_tree, nudge_zeros, random_stream
+from .runtime.console import exit_on_error, parse_arguments, print_once
+from .runtime.extras import import_optional
 from .runtime.files.atomic import locked, write_atomically
 from .runtime.memory import require_memory
 from .runtime.mpi.executor import Executor
@@ -32,22 +32,22 @@ from .runtime.mpi.executor import Executor
 __all__ = [
     "Executor",
     "PriorMean",
-    "are_codes",
     "cell_operator",
     "cell_table",
     "centroids",
     "check_inputs",
     "estimate_cost",
-    "extra",
+    "exit_on_error",
+    "import_optional",
+    "is_fill_value",
     "kd_tree",
     "locked",
-    "off_zero",
-    "parse",
-    "plain_errors",
+    "nudge_zeros",
+    "parse_arguments",
     "point_operator",
+    "print_once",
+    "random_stream",
     "require_memory",
-    "say",
-    "stream",
     "versions",
     "write_atomically",
 ]

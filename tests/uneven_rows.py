@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from rpickle_fd.linalg import distributed as tall
+from rpickle_fd.linalg import distributed
 from rpickle_fd.runtime.mpi.executor import Executor
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 2)
@@ -12,7 +12,9 @@ member = ensemble.ensemble_comm.rank
 executor = Executor(ensemble.comm, ensemble, whole_meshes=True)
 whole = np.random.default_rng(0).standard_normal((140_000, 32))
 half = whole[:70_000]
-matrix = tall.compact(lambda columns: whole[:, columns], whole.shape, 16, ensemble.comm).part(slice(len(half)))
+matrix = distributed.compact_matrix(lambda columns: whole[:, columns], whole.shape, 16, ensemble.comm).take_rows(
+    slice(len(half))
+)
 
 
 def failing():

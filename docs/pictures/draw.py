@@ -20,7 +20,7 @@ from meshio import read
 from PIL import Image
 
 from rpickle_fd.cli import EXAMPLE
-from rpickle_fd.runtime.console import parse
+from rpickle_fd.runtime.console import parse_arguments
 
 ROOT = Path(__file__).resolve().parents[2]
 #: Each demo's figure that is shown.
@@ -80,7 +80,7 @@ OTHERS = {"aquifer": aquifer, "tutorial": tutorial}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", default=[*OTHERS, *SHOWN], help="aquifer, tutorial or demos (default: all)")
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
-args = parse(parser)
+args = parse_arguments(parser)
 unknown = set(args.names) - {*OTHERS, *SHOWN}
 if unknown:
     parser.error(f"no picture is called {', '.join(unknown)}")

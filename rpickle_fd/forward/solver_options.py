@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts
-from rpickle_fd.runtime.petsc_options import given_options
+from rpickle_fd.runtime.petsc_options import forward_solver_options
 from .forms.expressions import contains_function, terms_of
 
 #: What a solver adds to its own ``appctx``.
@@ -88,7 +88,7 @@ class SolverOptions:
     @cached_property
     def given(self) -> dict[str, Any]:
         """Return the PETSc options that the user gave, in ``parameters`` or on the command line."""
-        return given_options(self.parameters, self.prefix)
+        return forward_solver_options(self.parameters, self.prefix)
 
     @property
     def linear(self) -> dict[str, Any]:

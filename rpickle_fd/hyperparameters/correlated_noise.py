@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.linalg.vecchia.regressions import from_blocks
-from rpickle_fd.observations.covariance import NoiseBlock, NoiseCovariance, is_shared
-from rpickle_fd.observations.fitted_noise import CorrelatedNoise, series
+from rpickle_fd.linalg.vecchia.regressions import tabulated_covariances
+from rpickle_fd.observations.covariance import NoiseBlock, NoiseCovariance, has_correlated_noise
+from rpickle_fd.observations.fitted_noise import CorrelatedNoise, split_into_series
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.kernels import Matern, as_sum_kernel
-from rpickle_fd.priors.vecchia import VecchiaFactor, regressed, stationary_factor
+from rpickle_fd.priors.vecchia import VecchiaFactor, factor_from_covariances, stationary_factor
 from rpickle_fd.runtime.arrays import Array, blocks
 from .components import PENALTY, ExtraNoise, VarianceComponent, VarianceRange
 from .linear_model import LinearGaussianModel
@@ -44,23 +44,25 @@ def projected_noise_covariance(weights: sp.csr_matrix, noise_blocks: list[NoiseB
 
 def _projected_block(weights: sp.csr_matrix, noise: NoiseCovariance) -> Array:
     """Return W C Wᵀ for one block of correlated ``noise``. Observations at one place are joined first."""
-    places, site = np.unique(noise.places, return_inverse=True, axis=0)
-    noise = replace(noise, places=places)
+    places, site = np.unique(noise.locations, return_inverse=True, axis=0)
+    noise = replace(noise, locations=places)
     weights = weights @ sp.csr_matrix((np.ones(site.size), (np.arange(site.size), site.ravel())))
     if len(places) <= DENSE_POINTS or not callable(noise.covariance):
         half = np.hstack([weights @ noise.between(slice(None), some) for some in blocks(len(places), 500)])
         return weights @ half.T
-    return _vecchia_factor(noise).seen_through(RowDistributedMatrix.of(weights.T))
+    return _vecchia_factor(noise).projected_covariance(RowDistributedMatrix.of(weights.T))
 
 
 def _vecchia_factor(noise: NoiseCovariance) -> VecchiaFactor:
     """Return a sparse factor of the covariance of the ``noise``."""
-    ordering = Ordering(noise.places, np.empty(0, dtype=int))
-    mean = np.zeros(len(noise.places))
+    ordering = Ordering(noise.locations, np.empty(0, dtype=int))
+    mean = np.zeros(len(noise.locations))
     kernel = as_sum_kernel(noise.covariance)
     if kernel is not None:
-        return stationary_factor(kernel, kernel.matern.turned(noise.places), ordering, NEIGHBOURS, mean)
-    return regressed(from_blocks(noise.between, ordering.nearness), ordering.graph(NEIGHBOURS), mean)
+        return stationary_factor(kernel, kernel.matern.rotate_to_axes(noise.locations), ordering, NEIGHBOURS, mean)
+    return factor_from_covariances(
+        tabulated_covariances(noise.between, ordering.spatial_index), ordering.graph(NEIGHBOURS), mean
+    )
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,15 @@ class CorrelatedNoiseVariance(VarianceComponent):
     @classmethod
     def candidates(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
         """Return the components to try. In the parameter's data, one could not be told from the field."""
-        kinds = np.unique(np.column_stack([data.group, data.joined("component")])[data.of_state], axis=0)
+        kinds = np.unique(np.column_stack([data.group, data.column("component")])[data.is_state], axis=0)
         found = []
         for (group, component), in_time in product(kinds.tolist(), (False, True)):
-            members = data.members(group, component)
-            all_series = [places for _, places in series(data, members, in_time) if len(places) >= SHORTEST_SERIES]
+            members = data.component_mask(group, component)
+            all_series = [
+                places for _, places in split_into_series(data, members, in_time) if len(places) >= SHORTEST_SERIES
+            ]
             extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in all_series), default=0.0)
-            if extent and not is_shared(data.joined("noise_covariance")[members]).any():
+            if extent and not has_correlated_noise(data.column("noise_covariance")[members]).any():
                 found.append(cls(group, component, in_time, extent))
         return found
 
@@ -142,7 +146,7 @@ class IndependentFraction(VarianceComponent):
         return np.ones(1)
 
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
-        is_member = linear_model.data.members(self.group, self.component)
+        is_member = linear_model.data.component_mask(self.group, self.component)
         return linear_model.superobs.variances(is_member * linear_model.scales.noise**2)
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:

@@ -112,7 +112,7 @@ class EmpiricalBayes:
         problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
         reach = GROSS_FACTOR * self._builder.scales.spread
-        reached = data.of_state & (np.abs(data.joined("values") - predicted) < reach)
+        reached = data.is_state & (np.abs(data.column("values") - predicted) < reach)
         if not reached[list(self.outliers)].any():
             return problem
         self._set_outliers({row: residual for row, residual in self.outliers.items() if not reached[row]})
@@ -129,7 +129,7 @@ class EmpiricalBayes:
         self._relinearize()
         self._iterate_to_fixed_point(self._optional_components(), may_stop_at_once=True)
         new_outliers = list(self.outliers.keys() - outlier_result.outliers.keys())
-        loses_values = isinstance(new, MaternVariance) and not self._inputs.data.of_state[new_outliers].all()
+        loses_values = isinstance(new, MaternVariance) and not self._inputs.data.is_state[new_outliers].all()
         if new in self.fit.covariance_model and self.score < to_beat and not loses_values:
             return True
         self._accept(outlier_result)

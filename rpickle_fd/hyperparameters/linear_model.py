@@ -12,7 +12,7 @@ import numpy as np
 from rpickle_fd.inference.model_error import equation_scales
 from rpickle_fd.inference.posing.builder import ProblemBuilder
 from rpickle_fd.inference.reduced import ReducedLinearization
-from rpickle_fd.linalg.distributed import compact
+from rpickle_fd.linalg.distributed import compact_matrix
 from rpickle_fd.runtime.arrays import Array
 from .inducing_points import InducingPoints, InducingSensitivity
 from .matern_family import MaternFamily
@@ -63,9 +63,9 @@ class LinearGaussianModel:
         self._slopes = data.operator.jacobian(point.y, point.u)
         shape = len(point.y), len(superobs)
         sync_keys = point.coefficients, point.residual
-        self._sensitivity = compact(self._parameter_gradients, shape, point.block, inputs.model.comm, *sync_keys)
-        self.sensitivities = [self._sensitivity.part(spec.part.place) for spec in inputs.prior_specs]
-        self.residuals = data.joined("values") - data.operator(point.y, point.u)
+        self._sensitivity = compact_matrix(self._parameter_gradients, shape, point.block, inputs.model.comm, *sync_keys)
+        self.sensitivities = [self._sensitivity.take_rows(spec.part.place) for spec in inputs.prior_specs]
+        self.residuals = data.column("values") - data.operator(point.y, point.u)
         self._of_source = np.zeros(len(data))
         if point.source is not None:  # What the point's model error explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
@@ -98,7 +98,7 @@ class LinearGaussianModel:
             return scales[:, None] * _unless_zero(source_gradient, on_u, len(point.u))[equation.free]
 
         shape = len(scales), len(self.superobs)
-        return compact(half, shape, point.block, self.inputs.model.comm, point.residual).gram()
+        return compact_matrix(half, shape, point.block, self.inputs.model.comm, point.residual).gram()
 
     def restricted(self, index: int, inducing_points: InducingPoints) -> InducingSensitivity:
         """Return the sensitivity by the ``inducing_points`` of part ``index`` of the unknowns. It is cached."""
@@ -147,7 +147,7 @@ class LinearGaussianModel:
         """Return the covariance from the user's prior of part ``index``, or from the uncertain levels of its mean."""
         given = self.inputs.prior_specs[index].field
         if given is not None:
-            return builder.unconditioned(index, given).seen_through(self.sensitivities[index])
+            return builder.unconditioned(index, given).projected_covariance(self.sensitivities[index])
         half = self.sensitivities[index].transposed_times(self._fields[index].levels)
         return half @ half.T
 

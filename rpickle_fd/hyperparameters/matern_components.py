@@ -69,7 +69,7 @@ class MaternVariance(VarianceComponent):
         else:
             covariance = points.projected_covariance(linear_model.restricted(self.field.index, points), kernel, like)
         if self.field.level is not None:
-            covariance += np.outer(sensitivity.sums, sensitivity.sums)
+            covariance += np.outer(sensitivity.column_sums, sensitivity.column_sums)
         return covariance
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:

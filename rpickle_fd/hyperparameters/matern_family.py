@@ -49,7 +49,7 @@ class MaternFamily:
         self.fine_length = MICROSCALE_LENGTH * self.diameter / nodes_a_side
         given = read_mean(0.0 if spec.mean is None else spec.mean, space)
         self._given = given.values
-        self.levels = given.levels
+        self.levels = given.mean_factor
         self._inducing_points: dict[float, InducingPoints | None] = {}
 
     def centre_on(self, kept: Array) -> None:
@@ -72,7 +72,7 @@ class MaternFamily:
         if self._space.size <= DENSE_NODES:
             whole = sensitivity.columns()
             return whole.T @ field.covariance(slice(None), slice(None)) @ whole
-        return self._factors.sparse(field, like=like).seen_through(sensitivity)
+        return self._factors.vecchia(field, like=like).projected_covariance(sensitivity)
 
     def inducing_points(self, smoothness: float) -> InducingPoints | None:
         """Return the inducing points for kernels of this ``smoothness``; None for a coarse mesh or a given length."""

@@ -39,10 +39,10 @@ NEIGHBOURS = 8
 
 def gross_outliers(data: ObservationSet) -> dict[int, float]:
     """Return the outliers that show by their values alone, such as a −9999, each with its offset from the median."""
-    values = data.joined("values")
+    values = data.column("values")
     residuals = np.zeros(len(data))
-    for kind in np.unique(data.kinds):
-        rows = np.flatnonzero(data.kinds == kind)
+    for kind in np.unique(data.component_index):
+        rows = np.flatnonzero(data.component_index == kind)
         offsets = values[rows] - np.median(values[rows])
         bulk = np.hypot(
             np.quantile(np.abs(offsets), 1 - MOST_OUTLIER_SHARE, method="lower"), np.sqrt(data.variances[rows])
@@ -99,17 +99,17 @@ class _OutlierTest:
         self._covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, fit.covariance_model)
         self._is_averaged = ~np.isin(np.arange(len(data)), linear_model.superobs.single)
         #: The kind of each super-observation.
-        self._kinds = data.kinds[self._superobs.weights.indices[self._superobs.weights.indptr[:-1]]]
+        self._kinds = data.component_index[self._superobs.weights.indices[self._superobs.weights.indptr[:-1]]]
         extra_noise = np.zeros(len(data))
         self._noise = linear_model.scales.noise**2
         for each, values in fit.covariance_model.items():
             if isinstance(each, ExtraNoise):
                 extra_noise[data.group == each.group] = values[0]
             elif isinstance(each, IndependentFraction):
-                self._noise[data.members(each.group, each.component)] *= values[0]
+                self._noise[data.component_mask(each.group, each.component)] *= values[0]
         self._noise += extra_noise
         scores = np.where(extra_noise > 0, SUSPECT_SCORE_WITH_EXTRA_NOISE, SUSPECT_SCORE)
-        self._thresholds = scores * self._robust_scales()[data.kinds]
+        self._thresholds = scores * self._robust_scales()[data.component_index]
 
     def suspects(self) -> dict[int, float]:
         """Return the suspected outliers, each with its leave-one-out error.
@@ -136,7 +136,7 @@ class _OutlierTest:
             errors, variances, informed = self._leave_one_out(excluded)
             predictions |= {row: (errors[row], variances[row]) for row in np.flatnonzero(excluded).tolist()}
             noise = np.minimum(self._noise, variances)[excluded]
-            dof = np.where(informed & self._data.of_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[excluded]
+            dof = np.where(informed & self._data.is_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[excluded]
             if_regular = _log_density(errors[excluded], noise, variances[excluded] - noise, dof)
             if_outlier = (
                 norm.logpdf(1.0) - np.log(np.abs(errors[excluded]) + np.sqrt(variances[excluded])) - OUTLIER_PENALTY
@@ -176,7 +176,9 @@ class _OutlierTest:
         excess = np.abs(errors) / np.sqrt(variances) / self._thresholds
         found = np.zeros(len(data), dtype=bool)
         for kind, quota in enumerate(_most_outliers(data)):
-            rows = np.flatnonzero((excess > 1) & self._is_averaged & _may_be_outlier(data) & (data.kinds == kind))
+            rows = np.flatnonzero(
+                (excess > 1) & self._is_averaged & _may_be_outlier(data) & (data.component_index == kind)
+            )
             found[rows[np.argsort(-excess[rows])][:quota]] = True
         return found, errors
 
@@ -209,8 +211,8 @@ class _OutlierTest:
         row = np.zeros(len(data), dtype=int)
         row[singles] = np.flatnonzero(superobs.is_single)
         averaged = self._is_averaged
-        for kind in np.unique(data.kinds[averaged]):
-            members = np.flatnonzero(data.kinds == kind)
+        for kind in np.unique(data.component_index[averaged]):
+            members = np.flatnonzero(data.component_index == kind)
             in_averages = members[averaged[members]]
             unaveraged = members[~averaged[members]]
             if len(unaveraged):
@@ -240,13 +242,13 @@ def _log_density(errors: Array, noise: Array, of_prior: Array, dof: Array) -> Ar
 
 def _most_outliers(data: ObservationSet) -> Array:
     """Return how many observations of each kind may be outliers."""
-    counts = np.bincount(data.kinds)
+    counts = np.bincount(data.component_index)
     return np.where(counts >= SMALLEST_SET, MOST_OUTLIER_SHARE * counts, 0).astype(int)
 
 
 def _may_be_outlier(data: ObservationSet) -> Array:
     """Return the mask of the observations that the user does not vouch for, and whose kind is numerous enough."""
-    return ~data.joined("trusted") & (_most_outliers(data) > 0)[data.kinds]
+    return ~data.column("trusted") & (_most_outliers(data) > 0)[data.component_index]
 
 
 def _by_row(errors: Array, chosen: Array) -> dict[int, float]:

@@ -48,7 +48,7 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
         prior = hyperparameters.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            shift = variance * linear_model.sensitivities[field.index].sums @ weights
+            shift = variance * linear_model.sensitivities[field.index].column_sums @ weights
             hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:
             findings += _report_prior(field, widened[component][0] / variance)
@@ -115,7 +115,7 @@ def _degrees_of_freedom(
         fitted = covariance_of(linear_model, _components_of_field(covariance_model, index))
         directions[spec.part.name] = float(np.vdot(inverse, linear_model.stated_covariances[index] + fitted))
     slopes = {
-        spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivities[index].sums
+        spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivities[index].column_sums
         for index, spec in enumerate(specs)
         if spec.field is not None and spec.part.space.scalar
     }

@@ -61,7 +61,7 @@ class StepwiseSelector:
         taken = [each.independent_fraction for each in covariance_model if isinstance(each, CorrelatedNoiseVariance)]
         for noise in correlated:
             fraction = noise.independent_fraction
-            is_stated = data.variances[data.members(noise.group, noise.component)].any()
+            is_stated = data.variances[data.component_mask(noise.group, noise.component)].any()
             # Exact values have no correlated noise, unless they have been found to have extra noise.
             if fraction not in taken and (is_stated or ExtraNoise(noise.group) in covariance_model):
                 yield noise, self._extended(covariance_model, [noise, fraction] if is_stated else [noise])

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from rpickle_fd.inference.optimization.hessians import TALL_ENTRIES
 from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 
 #: The most super-observations, and the fewest that a large mesh cuts that to.
 MOST_ROWS, FEWEST_ROWS = 700, 250
@@ -58,11 +58,11 @@ def _partition(data: ObservationSet, most: int) -> list[Array]:
     counts = np.bincount(data.group)
     allowed = _rows_per_group(counts, most)
     places = space_time_points(data)
-    component = data.joined("component")
+    component = data.column("component")
     rows: list[Array] = []
     for number, count in enumerate(counts):
         members = np.flatnonzero(data.group == number)
-        members = members[stream(0, "summary", number).permutation(count)]
+        members = members[random_stream(0, "summary", number).permutation(count)]
         singles = count if count <= allowed else allowed // 2
         rows.extend(np.sort(members[:singles])[:, None])
         rest = members[singles:]
@@ -81,8 +81,8 @@ def _rows_per_group(counts: Array, most: int) -> int:
 
 def space_time_points(data: ObservationSet) -> Array:
     """Return the observations' points. Times that differ are one more coordinate, scaled to the longest other one."""
-    points = data.joined("points")
-    times = np.nan_to_num(data.joined("times"))
+    points = data.column("points")
+    times = np.nan_to_num(data.column("times"))
     if not len(times) or not np.ptp(times):
         return points
     extent = np.ptp(points, axis=0).max() or 1.0

@@ -15,7 +15,7 @@ from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.observations.datasets import Integral, Observations
 from rpickle_fd.priors.prior import EnsemblePrior
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.runtime.petsc_options import effective, tao_options
+from rpickle_fd.runtime.petsc_options import normalized_options, tao_options
 
 #: Members that only label a message, and may differ.
 LABELS = ("name", "names", "label", "provenance")
@@ -48,7 +48,11 @@ def require_same_arguments(
 def solver_arguments(parameters: Mapping[str, object] | None, prefix: str | None) -> dict[str, object]:
     """Return the solver's arguments by name, with the options for TAO that are in PETSc's database."""
     database = tao_options(None, prefix) if isinstance(prefix, str | None) else {}
-    return {"solver_parameters": parameters or {}, "options_prefix": prefix, "PETSc options": effective(database)}
+    return {
+        "solver_parameters": parameters or {},
+        "options_prefix": prefix,
+        "PETSc options": normalized_options(database),
+    }
 
 
 def _leaves(path: str, value: object, unknowns: Sequence[fd.Function]) -> Iterator[tuple[str, object]]:

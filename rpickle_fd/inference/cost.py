@@ -22,7 +22,7 @@ from rpickle_fd.forward.graph.memory import (
 )
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.linalg.distributed import block_width
-from rpickle_fd.priors.factors import FEW_MODES, NEIGHBOURS
+from rpickle_fd.priors.factors import FEW_MODES, NEIGHBOUR_COUNTS
 from rpickle_fd.runtime.errors import warn
 from rpickle_fd.runtime.mpi.executor import mesh_executor
 from rpickle_fd.runtime.mpi.sample_array import BATCH_BYTES, MEMORY_BYTES
@@ -103,7 +103,7 @@ def reduced_cost(sizes: ProblemSizes, flop_rate: float) -> Cost:
     """Return the cost of the reduced problem, on a core that makes ``flop_rate`` dense operations a second."""
     nodes = sizes.parameter
     side = min(sizes.measurements, DENSE_SIDE)
-    prior_numbers = nodes * (3 * nodes if nodes <= FEW_MODES else 4 * NEIGHBOURS[-1])
+    prior_numbers = nodes * (3 * nodes if nodes <= FEW_MODES else 4 * NEIGHBOUR_COUNTS[-1])
     numbers = prior_numbers + _hessian_numbers(sizes) + _block_numbers(sizes)
     peak = model_bytes(sizes, SOLUTIONS) + NUMBER_BYTES * numbers + sample_bytes(sizes, nodes + sizes.state)
 

@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
-from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.runtime.mpi.sample_array import SampleArray, selected
-from rpickle_fd.runtime.petsc_options import effective, tao_options
+from rpickle_fd.runtime.mpi.sample_array import SampleArray, select_rows
+from rpickle_fd.runtime.petsc_options import normalized_options, tao_options
 from .checkpoints import CHECK_LOSS, CONVERGED, Checkpoints, EffectiveOptions, stacked_stats
 from .optimization.estimate import MapEstimate, Minima, TaoOptions
 from .problem import Problem
@@ -104,7 +104,7 @@ class Driver:
 
     def select(self, table: SampleTable, numbers: Array) -> SampleTable:
         """Return the table of the rows with these ``numbers``."""
-        rows = selected(table.rows, numbers, self.executor, self.checkpoints.scratch)
+        rows = select_rows(table.rows, numbers, self.executor, self.checkpoints.scratch)
         return SampleTable(rows, {name: values[numbers] for name, values in table.stats.items()})
 
     def draws(self, method: str, table: SampleTable, **report: Any) -> Draws:
@@ -121,7 +121,7 @@ class Driver:
         options = tao_options(*self.tao)
         for number, given in enumerate(self.problem.model.solver_parameters):
             options |= {f"{number} {key}": value for key, value in given.items()}
-        return effective(options)
+        return normalized_options(options)
 
     def _run_long_chains(self, name: str, width: int, sampler: Sampler, chains: int) -> SampleTable:
         """Store every step, so that a chain can resume anywhere. Step k of chain c is row k × ``chains`` + c."""
@@ -163,7 +163,7 @@ def assigned_minima(weights: Array, seed: int, numbers: ArrayLike) -> Array:
     """Deal the samples ``numbers`` to minima, so that any run of samples keeps close to the minima's ``weights``."""
     if len(weights) == 1:
         return np.zeros_like(numbers)
-    places = (stream(seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
+    places = (random_stream(seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
     return np.searchsorted(np.cumsum(weights)[:-1], places)
 
 

@@ -13,7 +13,7 @@ from pyadjoint import ReducedFunctional
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.priors.maps import PriorMap
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.findings import Finding
@@ -163,7 +163,7 @@ class Problem(Objective):
 
     def perturbation(self, seed: int, number: int) -> tuple[Array, Array]:
         """Return the random centre of ζ and target of r for which rPICKLE's sample ``number`` is the minimum."""
-        rng = stream(seed, "sample", number)
+        rng = random_stream(seed, "sample", number)
         return self.draw(rng), rng.standard_normal(self.rows)
 
     @abstractmethod

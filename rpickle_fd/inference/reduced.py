@@ -17,11 +17,18 @@ from mpi4py import MPI
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.models.base import ForwardModel, kept_entries
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.linalg.distributed import Columns, RowDistributedMatrix, block_width, by_columns, compact, unit_columns
+from rpickle_fd.linalg.distributed import (
+    ColumnSource,
+    RowDistributedMatrix,
+    assemble_by_columns,
+    block_width,
+    compact_matrix,
+    unit_columns,
+)
 from rpickle_fd.observations.likelihood import Likelihood
-from rpickle_fd.observations.operator import summed
+from rpickle_fd.observations.operator import sum_hessian_actions
 from rpickle_fd.priors.maps import PriorMap
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
@@ -127,7 +134,7 @@ class ReducedProblem(Problem):
             rows = len(equation.free)
             return ResidualScaling(np.zeros(rows), sp.csr_matrix((rows, self.model.unknowns.size)))
         prior = self.prior.linearize(self.initial_coefficients)
-        anomaly = prior.jvp(self.prior.draw(stream(0, "deviation")))
+        anomaly = prior.jvp(self.prior.draw(random_stream(0, "deviation")))
         deviation = float(np.sqrt(np.mean(anomaly**2)))
         return scaling_at(
             equation, prior.values, self.initial_state, units_per_dof(equation, self.state_units), deviation
@@ -165,7 +172,7 @@ class ReducedProblem(Problem):
         return replace(self, likelihood=replace(self.likelihood, shift=shift))
 
     def shared(self, comm: MPI.Comm) -> Self:
-        return replace(self, prior=self.prior.shared(comm))
+        return replace(self, prior=self.prior.shared_on_node(comm))
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
         return mesh_executor(self.model.comm, ensemble)
@@ -283,7 +290,7 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         direct, on_entries = likelihood.vjp(multiplier)
         on_source = self.solution.vjp(on_entries, True, likelihood.entries)[1]
         assert on_source is not None
-        second = summed([self.solution.hvp(on_source), *likelihood.hessian_terms(multiplier)])
+        second = sum_hessian_actions([self.solution.hvp(on_source), *likelihood.hessian_terms(multiplier)])
         if (prior_hvp := self._prior.hvp) is not None:
             weights_on_y = self.state_vjp(on_entries, likelihood.entries)[0] + (0.0 if direct is None else direct)
 
@@ -310,7 +317,7 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
             return self._tall_jacobian().gram()
         comm = self.problem.model.comm
-        return compact(*self._tall_columns(), self.block, comm, self.coefficients, self.residual).gram()
+        return compact_matrix(*self._tall_columns(), self.block, comm, self.coefficients, self.residual).gram()
 
     def gauss_newton_hessian(self) -> Array:
         G = self.dense_jacobian()
@@ -341,13 +348,15 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         if self._kept_jacobian is not None:
             return self._kept_jacobian
         comm = self.problem.model.comm
-        tall = RowDistributedMatrix.made(*self._tall_columns(), self.block, comm, self.coefficients, self.residual)
+        tall = RowDistributedMatrix.from_columns(
+            *self._tall_columns(), self.block, comm, self.coefficients, self.residual
+        )
         if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
-            tall.own.setflags(write=False)
+            tall.local.setflags(write=False)
             self._kept_jacobian = tall
         return tall
 
-    def _tall_columns(self) -> tuple[Columns, tuple[int, int]]:
+    def _tall_columns(self) -> tuple[ColumnSource, tuple[int, int]]:
         """Return the function that computes columns of :meth:`_tall_jacobian`, and that matrix's shape."""
         size, rows = self.problem.size, self.problem.rows
         if self._has_more_rows:
@@ -371,4 +380,4 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         if columns.shape[1] == 1:
             return product(columns[:, 0])[:, None]
         shape = height, columns.shape[1]
-        return by_columns(lambda part: product(columns[:, part]), shape, width, columns[:1], self.residual)
+        return assemble_by_columns(lambda part: product(columns[:, part]), shape, width, columns[:1], self.residual)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.findings import Finding
 from .optimization.linearization import Linearization
@@ -39,8 +39,8 @@ class Chain:
     def rng(self) -> np.random.Generator:
         """Random numbers that depend only on the seed, the chain and the step, and not on the rank or a restart."""
         if self.step is None:
-            return stream(self.seed, "chain", self.number)
-        return stream(self.seed, "move", self.number, self.step)
+            return random_stream(self.seed, "chain", self.number)
+        return random_stream(self.seed, "move", self.number, self.step)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import Argument, CLibrary, integers
+from .c_library import Argument, CLibrary, as_int32
 
 _library = CLibrary(Path(__file__).with_suffix(".c"))
 
@@ -32,11 +32,11 @@ class EntryPositions:
         self._matrix = matrix
         starts, columns, entries = matrix.getValuesCSR()
         self._size = len(entries)
-        self._loops = [_record_positions(loop, matrix, integers(starts), integers(columns)) for loop in loops]
+        self._loops = [_record_positions(loop, matrix, as_int32(starts), as_int32(columns)) for loop in loops]
         kept = np.append(entries != 0, False)
         for places, _ in self._loops:
             kept[places] = False
-        self._kept = integers(np.flatnonzero(kept))
+        self._kept = as_int32(np.flatnonzero(kept))
         self._kept_values = entries[self._kept]
         #: What the loops are given in place of the matrix.
         self.stand_in = PETSc.Mat().createAIJ((1, 1), nnz=1, comm=PETSc.COMM_SELF)

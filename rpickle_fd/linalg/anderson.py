@@ -13,7 +13,7 @@ MEMORY = 4
 RIDGE = 1e-8
 
 
-class Anderson:
+class AndersonAcceleration:
     """The history for Anderson acceleration: the latest iterates, and the step that was proposed at each."""
 
     def __init__(self) -> None:
@@ -23,11 +23,11 @@ class Anderson:
         """Record an iterate and its proposed step, and drop the oldest beyond ``MEMORY``."""
         self._history = [*self._history[-MEMORY:], (point, step)]
 
-    def forget_all(self) -> None:
+    def reset(self) -> None:
         """Clear the history."""
         self._history.clear()
 
-    def forget_earlier(self) -> None:
+    def keep_latest(self) -> None:
         """Clear the history except for the latest iterate."""
         del self._history[:-1]
 

@@ -66,7 +66,7 @@ def address(array: Array) -> int:
         return array.ctypes.data
 
 
-def aligned(*shape: int) -> Array:
+def empty_aligned(*shape: int) -> Array:
     """Return an uninitialized array of doubles that starts on a cache line."""
     count = math.prod(shape)
     buffer = np.empty(count + CACHE_LINE // 8)
@@ -74,11 +74,11 @@ def aligned(*shape: int) -> Array:
     return buffer[start : start + count].reshape(shape)
 
 
-def doubles(values: Array) -> Array:
+def as_doubles(values: Array) -> Array:
     """Return ``values`` as a contiguous array of doubles, without a copy if possible."""
     return np.ascontiguousarray(values, float)
 
 
-def integers(values: Array) -> Array:
+def as_int32(values: Array) -> Array:
     """Return ``values`` as a contiguous array of 32-bit integers, without a copy if possible."""
     return np.ascontiguousarray(values, np.int32)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array, Operator, blocks
-from rpickle_fd.runtime.mpi.collectives import concatenated, summed
+from rpickle_fd.runtime.mpi.collectives import allgather_rows, allreduce_sum
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 
 #: A block has this many columns, or twice as many if it then has few enough entries to stay in the processor's cache.
@@ -28,7 +28,7 @@ DOUBLE_ENTRIES = 4_000_000
 CHUNKS_PER_ITEM, CACHED_ROWS = 32, 1024
 
 #: Returns the given columns of a matrix.
-Columns = Callable[[slice], Array]
+ColumnSource = Callable[[slice], Array]
 
 
 def block_width(longest: int, ranks: int = 1) -> int:
@@ -48,7 +48,7 @@ def unit_columns(size: int, columns: slice) -> Array:
     return np.eye(size, columns.stop - columns.start, -columns.start)
 
 
-def by_columns(get_columns: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
+def assemble_by_columns(get_columns: ColumnSource, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
     """Return a matrix computed in blocks of ``width`` columns by :func:`parallel_map` with the ``sync_keys``."""
     parts = list(blocks(shape[1], width))
     if len(parts) == 1:
@@ -70,7 +70,7 @@ class RowDistributedMatrix:
         comm: the communicator of the mesh.
     """
 
-    own: Operator
+    local: Operator
     rows: slice
     height: int
     comm: MPI.Comm
@@ -82,50 +82,50 @@ class RowDistributedMatrix:
         return cls(matrix[rows], rows, matrix.shape[0], comm)
 
     @classmethod
-    def made(
-        cls, get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+    def from_columns(
+        cls, get_columns: ColumnSource, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
     ) -> "RowDistributedMatrix":
         """Compute a matrix as :func:`assemble_by_columns` does, keeping only this rank's rows."""
         height, count = shape
         rows = _local_rows(height, comm)
         local_shape = rows.stop - rows.start, count
-        local = by_columns(lambda part: get_columns(part)[rows], local_shape, width, *sync_keys)
+        local = assemble_by_columns(lambda part: get_columns(part)[rows], local_shape, width, *sync_keys)
         return cls(local, rows, height, comm)
 
     @property
-    def count(self) -> int:
+    def column_count(self) -> int:
         """The number of columns."""
-        return int(self.own.shape[1])
+        return int(self.local.shape[1])
 
     @cached_property
-    def sums(self) -> Array:
+    def column_sums(self) -> Array:
         """The sum of each column."""
         return self.transposed_times(np.ones(self.height))
 
-    def part(self, rows: slice) -> "RowDistributedMatrix":
+    def take_rows(self, rows: slice) -> "RowDistributedMatrix":
         """Return the submatrix of the given ``rows``. Each row stays on its rank."""
         chosen = range(self.height)[rows]
         place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
         local_rows = chosen[place]
-        own = self.own[local_rows.start - self.rows.start :: local_rows.step][: len(local_rows)]
-        return replace(self, own=own, rows=place, height=len(chosen))
+        own = self.local[local_rows.start - self.rows.start :: local_rows.step][: len(local_rows)]
+        return replace(self, local=own, rows=place, height=len(chosen))
 
     def columns(self, columns: slice = slice(None)) -> Array:
         """Return the given ``columns`` as a dense array, whole on every rank."""
-        own = self.own[:, columns]
-        return concatenated(own.toarray() if sp.issparse(own) else own, self.comm)
+        own = self.local[:, columns]
+        return allgather_rows(own.toarray() if sp.issparse(own) else own, self.comm)
 
     def times(self, weights: Array) -> Array:
         """Return the matrix times a vector or a block."""
-        return concatenated(self.own @ weights, self.comm)
+        return allgather_rows(self.local @ weights, self.comm)
 
     def transposed_times(self, values: Array) -> Array:
         """Return the transposed matrix times a vector or a block."""
-        return summed(self.own.T @ values[self.rows], self.comm)
+        return allreduce_sum(self.local.T @ values[self.rows], self.comm)
 
     def gram(self) -> Array:
         """Return the Gram matrix AᵀA of this matrix A."""
-        return summed(self.own.T @ self.own, self.comm)
+        return allreduce_sum(self.local.T @ self.local, self.comm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,20 +163,20 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
     do so to its square, so all sums are taken in double precision.
     """
 
-    own: _ColumnBlocks
+    local: _ColumnBlocks
     scales: Array
 
     def columns(self, columns: slice = slice(None)) -> Array:
-        own = self.own.columns(columns)
+        own = self.local.columns(columns)
         own *= self.scales[columns]
-        return concatenated(own, self.comm)
+        return allgather_rows(own, self.comm)
 
     def times(self, weights: Array) -> Array:
         scaled = (weights.T * self.scales).T
-        own = np.empty((len(self.own), *weights.shape[1:]))
+        own = np.empty((len(self.local), *weights.shape[1:]))
         for chunk in blocks(len(own), CACHED_ROWS):
-            own[chunk] = self.own[chunk].columns() @ scaled
-        return concatenated(own, self.comm)
+            own[chunk] = self.local[chunk].columns() @ scaled
+        return allgather_rows(own, self.comm)
 
     def transposed_times(self, values: Array) -> Array:
         local_values = values[self.rows]
@@ -184,7 +184,7 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
         return (total.T * self.scales).T
 
     def gram(self) -> Array:
-        scaled = self._sum_over_chunks(lambda some, _: some.T @ some, (self.count,))
+        scaled = self._sum_over_chunks(lambda some, _: some.T @ some, (self.column_count,))
         return scaled * np.outer(self.scales, self.scales)
 
     def _sum_over_chunks(
@@ -194,26 +194,26 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
 
         Each term has the shape ``(column_count, *width)``.
         """
-        zero = np.zeros((self.count, *width))
+        zero = np.zeros((self.column_count, *width))
         length = max([CACHED_ROWS, *width])
-        chunks = list(blocks(len(self.own), length))
+        chunks = list(blocks(len(self.local), length))
         # As many as if this rank had all the rows, so that each rank of the mesh has the same items.
         items = list(blocks(math.ceil(self.height / length), CHUNKS_PER_ITEM))
 
         def partial_sum(some: slice) -> Array:
-            return sum((term(self.own[chunk].columns(), chunk) for chunk in chunks[some]), zero)
+            return sum((term(self.local[chunk].columns(), chunk) for chunk in chunks[some]), zero)
 
         totals = parallel_map(partial_sum, items, self.scales, *sync_keys)
-        return summed(sum(totals, zero), self.comm)
+        return allreduce_sum(sum(totals, zero), self.comm)
 
 
-def compact(
-    get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+def compact_matrix(
+    get_columns: ColumnSource, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
 ) -> RowDistributedMatrix:
     """Return a matrix as :meth:`RowDistributedMatrix.from_columns` does, but in single precision if it is large."""
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
-        return RowDistributedMatrix.made(get_columns, shape, width, comm, *sync_keys)
+        return RowDistributedMatrix.from_columns(get_columns, shape, width, comm, *sync_keys)
     rows = _local_rows(height, comm)
     parts = list(blocks(count, width))
     normalized = parallel_map(lambda part: _to_single_precision(get_columns(part), rows), parts, shape, *sync_keys)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
-from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.extras import import_slepc
 from rpickle_fd.runtime.petsc_options import inserted_options
 
 
@@ -30,7 +30,7 @@ def symmetric_eigenpairs(
     solve = partial(_slepc_eigenpairs, method="krylovschur" if is_krylov else "lapack", scale=scale, options=options)
     values, vectors = solve(matrix, count, None)
     for attempt in range(count * is_krylov):
-        start = stream(0, "eigenvector", attempt).standard_normal(len(matrix))
+        start = random_stream(0, "eigenvector", attempt).standard_normal(len(matrix))
         more, directions = solve(matrix - (vectors * values) @ vectors.T, 1, start)
         missed = more > values[-1] + 1e-9 * values[0]
         if not missed.any():
@@ -49,7 +49,7 @@ def _slepc_eigenpairs(
     The matrix is divided by ``scale``, since the tolerance is absolute. ``start`` is the initial vector, if any.
     ``options`` returns a context that inserts the user's options and yields their prefix.
     """
-    SLEPc = slepc()
+    SLEPc = import_slepc()
     size = len(matrix)
     operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)
     eps = SLEPc.EPS().create(PETSc.COMM_SELF)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import CLibrary, address, aligned, doubles, structure_type
+from .c_library import CLibrary, address, as_doubles, empty_aligned, structure_type
 from .fronts import Fronts
 
 #: The kernels read and write up to this many numbers before or past a row, and take up to this many more rows.
@@ -34,10 +34,10 @@ class SparseLDU:
         self._fronts = fronts
         self._triangles: list[Array] = []
         self._inverses = np.empty(fronts.size)
-        self._dense = aligned(2 * fronts.largest_front + OVERRUN)
+        self._dense = empty_aligned(2 * fronts.largest_front + OVERRUN)
         self._reached = np.empty(fronts.size, np.int8)
 
-    def make(self, entries: Array, symmetric: bool) -> bool:
+    def factorize(self, entries: Array, symmetric: bool) -> bool:
         """Factor the matrix with these CSR ``entries``. Return False if a pivot is zero or not finite.
 
         Of a ``symmetric`` matrix only one triangle is read.
@@ -53,7 +53,7 @@ class SparseLDU:
         workspace = fronts.workspace(count * (dense_size + fronts.stack_entries) + OVERRUN)
         marks = np.empty(3 * fronts.size, np.int32)
         outputs = *triangles, self._inverses
-        _factoring("factor", fronts.layout, doubles(entries), count, *outputs, workspace, dense_size, marks)
+        _factoring("factor", fronts.layout, as_doubles(entries), count, *outputs, workspace, dense_size, marks)
         for triangle in triangles:
             triangle[fronts.entries :] = 0.0  # A sweep multiplies these by zero.
         self._sweeps = {False: self._sweep_arrays(*reversed(triangles)), True: self._sweep_arrays(*triangles)}
@@ -65,8 +65,8 @@ class SparseLDU:
         if len(rhs) != size:
             raise ValueError(f"the matrix has {size} rows, not {len(rhs)}")
         sweeps = self._sweeps[transposed]
-        rhs = doubles(rhs)
-        solution = aligned(*rhs.shape)
+        rhs = as_doubles(rhs)
+        solution = empty_aligned(*rhs.shape)
         width = rhs.size // size
         if width == 1:
             _solving("solve_one", sweeps, rhs, solution, self._fronts.workspace(size), self._dense)

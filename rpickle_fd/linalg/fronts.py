@@ -13,7 +13,7 @@ import pymetis
 import scipy.sparse as sp
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import CLibrary, aligned, integers, structure_type
+from .c_library import CLibrary, as_int32, empty_aligned, structure_type
 
 #: A subtree of the elimination tree with at most this many columns is one front.
 FEW_COLUMNS = 16
@@ -62,7 +62,7 @@ class Fronts:
         widths = np.diff(firsts).astype(np.int64)
         below = heights[lasts].astype(np.int64) - 1
         front_of = np.repeat(np.arange(count, dtype=np.int32), widths)
-        front_parents = integers(np.where(parents[lasts] < 0, -1, front_of[parents[lasts]]))
+        front_parents = as_int32(np.where(parents[lasts] < 0, -1, front_of[parents[lasts]]))
 
         row_starts = _offsets(widths + below)
         rows = np.empty(row_starts[-1], np.int32)
@@ -92,7 +92,7 @@ class Fronts:
         It is kept between calls, since the system would clear new pages for each.
         """
         if len(self._workspace) < count:
-            self._workspace = aligned(count)
+            self._workspace = empty_aligned(count)
         return self._workspace
 
 
@@ -101,7 +101,7 @@ _in_use: WeakValueDictionary[bytes, Fronts] = WeakValueDictionary()
 
 def fronts_of(starts: Array, columns: Array) -> Fronts:
     """Return the :class:`Fronts` of a CSR pattern. They are cached for as long as any factor uses them."""
-    key = b"".join(hashlib.sha256(integers(part).data).digest() for part in (starts, columns))
+    key = b"".join(hashlib.sha256(as_int32(part).data).digest() for part in (starts, columns))
     fronts = _in_use.get(key)
     if fronts is None:
         fronts = _in_use[key] = Fronts(starts, columns)
@@ -157,7 +157,7 @@ def _entry_sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str,
     pairs = (upper.row, upper.col), (upper.col, upper.row)
     numbers = np.column_stack([np.ravel(numbered[pair]) if upper.nnz else [] for pair in pairs])
     starts = _offsets(np.bincount(upper.row, minlength=pattern.shape[0]))
-    return {"starts": starts, "columns": integers(upper.col), "sources": integers(numbers - 1)}
+    return {"starts": starts, "columns": as_int32(upper.col), "sources": as_int32(numbers - 1)}
 
 
 def _peak_stack_entries(update_sizes: Array, parents: Array) -> int:
@@ -173,7 +173,7 @@ def _permute(matrix: sp.csr_matrix, order: Array) -> sp.csr_matrix:
 
 def _csr_indices(pattern: sp.csr_matrix) -> tuple[Array, Array]:
     """Return the row pointers and the column indices, as the C functions take them."""
-    return integers(pattern.indptr), integers(pattern.indices)
+    return as_int32(pattern.indptr), as_int32(pattern.indices)
 
 
 def _offsets(counts: Array) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 
 #: A sketch starts with this many probes, and then doubles.
 FIRST_PROBES = 250
@@ -28,7 +28,7 @@ def sketched_eigenpairs(product: Callable[[Array], Array], size: int, most: int,
     while True:
         done = len(core)
         count = min(max(done, FIRST_PROBES), most - done)
-        probes = stream(0, "Nyström", done).standard_normal((size, count))
+        probes = random_stream(0, "Nyström", done).standard_normal((size, count))
         images = np.hstack([images, product(probes)])
         new_rows = probes.T @ images
         core = np.block([[core, new_rows[:, :done].T], [new_rows]])

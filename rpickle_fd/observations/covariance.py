@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE
-from rpickle_fd.runtime.arrays import Array, blocks, frozen
+from rpickle_fd.runtime.arrays import Array, blocks, read_only
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 
@@ -30,24 +30,24 @@ class NoiseCovariance:
     """
 
     covariance: Any
-    places: Array
+    locations: Array
 
     def take(self, members: Array | slice) -> "NoiseCovariance":
         """Return the covariance of the errors at the indices ``members``."""
-        return replace(self, places=self.places[members])
+        return replace(self, locations=self.locations[members])
 
     def between(self, first: Array | slice, second: Array | slice) -> Array:
         """Return the dense covariance matrix between the errors at the indices ``first`` and ``second``."""
         if callable(self.covariance):
-            return np.array(self.covariance(self.places[first], self.places[second]), dtype=float)
-        part = self.covariance[np.ix_(self.places[first], self.places[second])]
+            return np.array(self.covariance(self.locations[first], self.locations[second]), dtype=float)
+        part = self.covariance[np.ix_(self.locations[first], self.locations[second])]
         return part.toarray() if sp.issparse(part) else part
 
     def variances(self) -> Array:
         """Return the variance of each error."""
         if not callable(self.covariance):
-            return self.covariance.diagonal()[self.places]
-        return np.concatenate([np.diag(self.between(some, some)) for some in blocks(len(self.places), 64)])
+            return self.covariance.diagonal()[self.locations]
+        return np.concatenate([np.diag(self.between(some, some)) for some in blocks(len(self.locations), 64)])
 
 
 #: Some rows of a list of observations, and the covariance of their correlated noise.
@@ -61,12 +61,12 @@ def noise_blocks(noise_covariance: Array, covariance_rows: Array) -> list[NoiseB
     that.
     """
     members: dict[int, list[int]] = {}
-    for row in np.flatnonzero(is_shared(noise_covariance)).tolist():
+    for row in np.flatnonzero(has_correlated_noise(noise_covariance)).tolist():
         members.setdefault(id(noise_covariance[row]), []).append(row)
     return [(np.array(rows), noise_covariance[rows[0]].take(covariance_rows[rows])) for rows in members.values()]
 
 
-def is_shared(noise_covariance: Array) -> Array:
+def has_correlated_noise(noise_covariance: Array) -> Array:
     """Return a mask of the observations that have correlated noise, from their column ``noise_covariance``."""
     return np.array([errors is not None for errors in noise_covariance], dtype=bool)
 
@@ -100,7 +100,9 @@ def checked_covariance(given: Any, points: Array, values: int) -> Any:
             require_kernel(given, points, "the kernel given as covariance")
         return given
     try:
-        matrix = sp.csr_matrix(given, dtype=float, copy=True) if sp.issparse(given) else frozen(np.array(given, float))
+        matrix = (
+            sp.csr_matrix(given, dtype=float, copy=True) if sp.issparse(given) else read_only(np.array(given, float))
+        )
     except (TypeError, ValueError):
         raise InputError(f"covariance must be a kernel or a matrix, not {type(given).__name__}") from None
     sides = dict.fromkeys((len(points), values))

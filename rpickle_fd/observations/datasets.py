@@ -11,7 +11,7 @@ from ufl.algorithms import extract_arguments
 
 from rpickle_fd.forward.spaces.clouds import copy_numbers
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.arrays import Array, read_only
 from rpickle_fd.runtime.errors import InputError
 from .covariance import checked_covariance, restrict_covariance
 from .fill_values import fill_value_among
@@ -329,4 +329,4 @@ def _finite_array(name: str, given: ArrayLike) -> Array:
     if not np.isfinite(array).all():
         where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
         raise InputError(f"{name} holds NaN or infinity{where}: leave out what was not measured")
-    return frozen(array)
+    return read_only(array)

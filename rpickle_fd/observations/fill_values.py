@@ -4,7 +4,7 @@ import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
 
-CODES = (
+FILL_VALUES = (
     *(-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999, -9999999, -99999999),
     *(-8888, 9999, 99999, 999999, 9999999, 99999999, -1e10),
     *(-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),  # The limits of integers.
@@ -12,14 +12,14 @@ CODES = (
 #: These fill values are so often real data that they count only where they stand apart from the other values.
 AMBIGUOUS_FILL_VALUES = (-99, -99.9, -99.99)
 #: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
-HUGE = 1e20
+HUGE_FILL_VALUE = 1e20
 
 
-def are_codes(values: Array | float) -> Array:
+def is_fill_value(values: Array | float) -> Array:
     """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
     values = np.asarray(values, dtype=float)
-    known = np.r_[CODES, np.array(CODES, dtype=np.float32)]
-    return np.isin(values, known) | (np.abs(values) >= HUGE)
+    known = np.r_[FILL_VALUES, np.array(FILL_VALUES, dtype=np.float32)]
+    return np.isin(values, known) | (np.abs(values) >= HUGE_FILL_VALUE)
 
 
 def fill_value_among(values: Array) -> float | None:
@@ -29,11 +29,11 @@ def fill_value_among(values: Array) -> float | None:
     is within a factor of a million. Three or more other values must also span a tenth of the way to it. With no other
     value, only the negative codes count.
     """
-    is_candidate = are_codes(values) | np.isin(values, AMBIGUOUS_FILL_VALUES)
+    is_candidate = is_fill_value(values) | np.isin(values, AMBIGUOUS_FILL_VALUES)
     others = values[~is_candidate]
     for fill_value in np.unique(values[is_candidate]).tolist():
-        if abs(fill_value) >= HUGE:
-            is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE
+        if abs(fill_value) >= HUGE_FILL_VALUE:
+            is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE_FILL_VALUE
         else:
             near = min(abs(fill_value) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
             is_apart = (others.size or fill_value < 0) and not np.any(np.abs(others - fill_value) < near)

@@ -31,12 +31,12 @@ class CorrelatedNoise:
 
     def noise_blocks(self, data: ObservationSet) -> list[NoiseBlock]:
         """Return this noise as one block for each point or each time, with rows of ``data``."""
-        runs = series(data, data.members(self.group, self.component), self.in_time)
+        runs = split_into_series(data, data.component_mask(self.group, self.component), self.in_time)
         return [(rows, NoiseCovariance(self.kernel, places)) for rows, places in runs]
 
     def label(self, data: ObservationSet) -> str:
         """Return what messages call the observations that have this noise."""
-        has_others = (data.members(self.group, self.component) != (data.group == self.group)).any()
+        has_others = (data.component_mask(self.group, self.component) != (data.group == self.group)).any()
         return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
 
 
@@ -69,7 +69,7 @@ class FittedNoise:
         """Return a mask of the outliers among ``data``."""
         return np.isin(np.arange(len(data)), self.outliers)
 
-    def own_variances(self, data: ObservationSet, noise: Array) -> Array:
+    def independent_variances(self, data: ObservationSet, noise: Array) -> Array:
         """Return the variance of each observation's independent noise, given the stated standard deviations ``noise``.
 
         An outlier's variance is so large that all outliers, if they erred one way, would pull like one value whose
@@ -77,7 +77,7 @@ class FittedNoise:
         """
         fractions = np.ones(len(data))
         for each in self.correlated:
-            fractions[data.members(each.group, each.component)] = each.independent_fraction
+            fractions[data.component_mask(each.group, each.component)] = each.independent_fraction
         variances = fractions * noise**2 + np.array(self.extra_variances)[data.group]
         variances[self.outliers] += len(self.outliers) * np.square(self.outlier_residuals)
         return variances
@@ -86,24 +86,24 @@ class FittedNoise:
         """Return ``data`` as if the user had stated the fitted noise."""
         if not self:
             return data
-        noise_covariance = data.joined("noise_covariance")
-        covariance_rows = data.joined("covariance_row")
+        noise_covariance = data.column("noise_covariance")
+        covariance_rows = data.column("covariance_row")
         for each in self.correlated:
             for rows, errors in each.noise_blocks(data):
                 noise_covariance[rows] = errors
                 covariance_rows[rows] = np.arange(len(rows))
-        noise = np.sqrt(self.own_variances(data, data.joined("noise")))
+        noise = np.sqrt(self.independent_variances(data, data.column("noise")))
         return data.with_columns(noise=noise, noise_covariance=noise_covariance, covariance_row=covariance_rows)
 
 
-def series(data: ObservationSet, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
+def split_into_series(data: ObservationSet, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
     """Split the masked ``members`` into sets whose noise may be correlated, and return each one's rows and locations.
 
     With ``in_time``, a set is the time series at one point. Otherwise it is all the points at one time.
     """
     rows = np.flatnonzero(members)
-    points = data.joined("points")[rows]
-    times = np.nan_to_num(data.joined("times")[rows, None])
+    points = data.column("points")[rows]
+    times = np.nan_to_num(data.column("times")[rows, None])
     places, fixed = (times, points) if in_time else (points, times)
     _, run, counts = np.unique(fixed, return_inverse=True, return_counts=True, axis=0)
     runs = np.split(np.argsort(run.ravel(), kind="stable"), np.cumsum(counts)[:-1])

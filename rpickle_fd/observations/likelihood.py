@@ -47,7 +47,7 @@ class Likelihood:
     @cached_property
     def values(self) -> Array:
         """The observed values."""
-        return self.data.joined("values")[self.rows]
+        return self.data.column("values")[self.rows]
 
     def linearize(self, y: Array, u: Array) -> "LinearizedLikelihood":
         """Return the residual r at ``y`` and ``u``, with its derivatives."""

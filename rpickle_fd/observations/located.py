@@ -12,7 +12,7 @@ from rpickle_fd.forward.derivatives import DerivedQuantity
 from rpickle_fd.forward.spaces.space import coordinate_ranks
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
-from .covariance import NoiseBlock, is_shared, noise_blocks
+from .covariance import NoiseBlock, has_correlated_noise, noise_blocks
 from .datasets import Integral, Observations
 from .replicates import MergedReplicates
 
@@ -56,7 +56,7 @@ class LocatedObservations:
     times: Array
     experiment: Array
     quantity: Array
-    entry: Array
+    quantity_entry: Array
     trusted: Array
     noise_covariance: Array
     covariance_row: Array
@@ -78,7 +78,7 @@ class LocatedObservations:
     def stacked(cls, parts: Sequence["LocatedObservations"]) -> "LocatedObservations":
         """Return the rows of all ``parts`` as one table."""
         operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(sp.vstack(operators, format="csr"), *map(concatenated, others))
+        return cls(sp.vstack(operators, format="csr"), *map(join_columns, others))
 
     def derived(self) -> list[tuple[DerivedQuantity, sp.csr_matrix]]:
         """Return each derived quantity, with the matrix that maps its values to the rows of this table."""
@@ -87,7 +87,7 @@ class LocatedObservations:
             rows_of.setdefault(id(self.quantity[row]), []).append(row)
         terms = []
         for rows in rows_of.values():
-            placing = sp.csr_matrix((np.ones(len(rows)), (rows, self.entry[rows])), (len(self), len(rows)))
+            placing = sp.csr_matrix((np.ones(len(rows)), (rows, self.quantity_entry[rows])), (len(self), len(rows)))
             terms.append((self.quantity[rows[0]], placing))
         return terms
 
@@ -105,7 +105,7 @@ class LocatedObservations:
     @property
     def exact(self) -> Array:
         """A mask of the observations that have no noise of any kind."""
-        return (self.noise == 0) & ~is_shared(self.noise_covariance)
+        return (self.noise == 0) & ~has_correlated_noise(self.noise_covariance)
 
     def variances(self) -> Array:
         """Return the total noise variance of each observation, independent and correlated."""
@@ -121,7 +121,7 @@ class LocatedObservations:
             matrix[np.ix_(rows, rows)] += errors.between(slice(None), slice(None))
         return matrix
 
-    def merged(self, significance: float = 1.0) -> "LocatedObservations":
+    def merge_replicates(self, significance: float = 1.0) -> "LocatedObservations":
         """Return the table with each set of replicates merged into one row, in an order that the operator fixes.
 
         Replicates have the same row of the operator, as wells in one cell may. Derived observations and those with
@@ -132,7 +132,7 @@ class LocatedObservations:
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         keys = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        is_never_merged = (self.block == DERIVED) | is_shared(self.noise_covariance)
+        is_never_merged = (self.block == DERIVED) | has_correlated_noise(self.noise_covariance)
         if is_never_merged.any():
             keys = np.column_stack([is_never_merged * (1 + np.arange(len(self))), keys])
         _, first, group, counts = np.unique(keys, True, True, True, axis=0)
@@ -154,7 +154,7 @@ class LocatedObservations:
         return result
 
 
-def concatenated(columns: Sequence[Array]) -> Array:
+def join_columns(columns: Sequence[Array]) -> Array:
     """Join one column of several :class:`LocatedObservations`. Points of fewer dimensions are padded with zeros."""
     if columns[0].ndim == 2:
         width = max(each.shape[1] for each in columns)

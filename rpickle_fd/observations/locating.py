@@ -133,7 +133,7 @@ def _locate_integral(
         names=[name + _time_suffix(time) for time in times],
         times=times,
         quantity=factory.integral(data.form, times),
-        entry=np.arange(count),
+        quantity_entry=np.arange(count),
         trusted=not data.outliers,
         **covariance_columns(data.covariance, data.time_points, 1),
     )
@@ -192,7 +192,7 @@ def _locate_points(
         component=np.tile(chosen, len(data)),
         times=np.repeat(times, columns),
         quantity=np.tile(terms, len(data)),
-        entry=np.repeat(np.arange(len(data)), columns),
+        quantity_entry=np.repeat(np.arange(len(data)), columns),
         trusted=not data.outliers,
         **covariance_columns(data.covariance, data.points, columns),
     )

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from rpickle_fd.linalg.linearized_map import LinearizedMap
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE, from_blocks, regress_on_neighbours
+from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE, regress_on_neighbours, tabulated_covariances
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
@@ -96,11 +96,11 @@ def _block_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhiteni
     """Return the whitening of the correlated ``errors`` plus independent ``variances``, by a suitable method."""
     variances = np.maximum(variances, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
-        return _sparse_whitening(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))
+        return _sparse_whitening(errors.covariance[np.ix_(errors.locations, errors.locations)] + sp.diags(variances))
     if callable(errors.covariance):
-        points, site = np.unique(errors.places, return_inverse=True, axis=0)
+        points, site = np.unique(errors.locations, return_inverse=True, axis=0)
         if len(points) < len(variances):
-            return _repeated_point_whitening(replace(errors, places=points), site.ravel(), variances)
+            return _repeated_point_whitening(replace(errors, locations=points), site.ravel(), variances)
         if len(variances) > DENSE_LIMIT:
             return _vecchia_whitening(errors, variances)
     matrix = errors.between(slice(None), slice(None))
@@ -133,9 +133,9 @@ def _sparse_whitening(matrix: sp.spmatrix) -> _BlockWhitening:
 
 def _vecchia_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
     """Return the sparse W of the Vecchia approximation. A row subtracts from one error what its neighbours predict."""
-    ordering = Ordering(errors.places, np.empty(0, dtype=int))
+    ordering = Ordering(errors.locations, np.empty(0, dtype=int))
     graph = ordering.graph(NEIGHBOURS)
-    covariances = from_blocks(errors.between, ordering.nearness, variances)
+    covariances = tabulated_covariances(errors.between, ordering.spatial_index, variances)
     weights, deviations = regress_on_neighbours(covariances, graph)
     size = len(variances)
     rows = np.repeat(graph.order, NEIGHBOURS)

@@ -10,7 +10,7 @@ from rpickle_fd.forward.spaces.unknowns import Part
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import is_storable, storable
 from .covariance import NoiseBlock, noise_blocks
-from .located import DERIVED, LocatedObservations, concatenated
+from .located import DERIVED, LocatedObservations, join_columns
 from .operator import ObservationOperator
 
 #: Smaller data sets say too little about their own extra noise, and are pooled where their units allow.
@@ -60,15 +60,15 @@ class ObservationSet:
     significance: float = SIGNIFICANCE
 
     @classmethod
-    def merged(
+    def grouped(
         cls, parameter: LocatedObservations, state: LocatedObservations, significance: float, parts: list[Part]
     ) -> "ObservationSet":
         """Merge the replicates at this ``significance``, and return the observations in groups.
 
         ``parts`` are the parts of the unknowns, which name the groups.
         """
-        parameter = parameter.merged(significance)
-        state = state.merged(significance)
+        parameter = parameter.merge_replicates(significance)
+        state = state.merge_replicates(significance)
         of_parameter, parameter_groups = _make_groups("parameter", parameter, parts)
         of_state, state_groups = _make_groups("state", state, parts)
         numbers = np.concatenate([of_parameter, len(parameter_groups) + of_state])
@@ -82,20 +82,20 @@ class ObservationSet:
     def __len__(self) -> int:
         return len(self.group)
 
-    def joined(self, name: str) -> Array:
+    def column(self, name: str) -> Array:
         """Return the column ``name`` of :class:`LocatedObservations`, for all the observations."""
-        return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
+        return join_columns([getattr(self.parameter, name), getattr(self.state, name)])
 
     def user_code(self) -> list[object]:
         """Return the derived quantities and the kernel functions, which a file cannot hold, in the rows' order."""
-        kernels = [each.covariance for each in self.joined("noise_covariance") if each is not None]
+        kernels = [each.covariance for each in self.column("noise_covariance") if each is not None]
         code = [each for each in kernels if callable(each) and not is_storable(each)]
-        code += [each for each in self.joined("quantity") if each is not None]
+        code += [each for each in self.column("quantity") if each is not None]
         return list({id(each): each for each in code}.values())
 
     def noise_blocks(self, rows: Array | slice = slice(None)) -> list[NoiseBlock]:
         """Return the blocks of correlated noise among ``rows``, with indices into that selection."""
-        return noise_blocks(self.joined("noise_covariance")[rows], self.joined("covariance_row")[rows])
+        return noise_blocks(self.column("noise_covariance")[rows], self.column("covariance_row")[rows])
 
     @cached_property
     def variances(self) -> Array:
@@ -109,7 +109,7 @@ class ObservationSet:
         state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
         return replace(self, parameter=parameter, state=state)
 
-    def of_part(self, index: int, part: Part) -> LocatedObservations:
+    def direct_observations(self, index: int, part: Part) -> LocatedObservations:
         """Return the direct observations of ``part``, number ``index`` among the unknowns' parts, in its own space."""
         direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = direct.operator.shape[1] == part.space.size
@@ -118,14 +118,14 @@ class ObservationSet:
         return replace(direct, operator=operator, points=points, block=0 * direct.block)
 
     @cached_property
-    def of_state(self) -> Array:
+    def is_state(self) -> Array:
         """A mask of the observations that are of the state, or derived."""
         return np.arange(len(self)) >= len(self.parameter)
 
     @cached_property
-    def spreads(self) -> Array:
+    def group_stds(self) -> Array:
         """The standard deviation of each group's values."""
-        values = self.joined("values")
+        values = self.column("values")
         return np.sqrt(self.group_means((values - self.group_means(values)[self.group]) ** 2))
 
     @cached_property
@@ -146,18 +146,18 @@ class ObservationSet:
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
 
     @cached_property
-    def kinds(self) -> Array:
+    def component_index(self) -> Array:
         """For each observation, an index of its pair of group and component. Those with one index share their units."""
-        keys = np.column_stack([self.group, self.joined("component")])
+        keys = np.column_stack([self.group, self.column("component")])
         return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
 
-    def members(self, group: int, component: int) -> Array:
+    def component_mask(self, group: int, component: int) -> Array:
         """Return a mask of the observations of one ``component`` in one ``group``."""
-        return (self.group == group) & (self.joined("component") == component)
+        return (self.group == group) & (self.column("component") == component)
 
     def component_sums(self, values: Array) -> Array:
         """Return for each observation the sum of ``values`` over the observations of its group and component."""
-        return np.bincount(self.kinds, values)[self.kinds]
+        return np.bincount(self.component_index, values)[self.component_index]
 
     def component_means(self, values: Array) -> Array:
         """Return for each observation the mean of ``values`` over the observations of its group and component."""

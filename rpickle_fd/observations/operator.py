@@ -11,7 +11,7 @@ from rpickle_fd.forward.derivatives import DerivedQuantity, HessianAction
 from rpickle_fd.runtime.arrays import Array
 
 
-def summed(parts: Sequence[HessianAction]) -> HessianAction:
+def sum_hessian_actions(parts: Sequence[HessianAction]) -> HessianAction:
     """Return the Hessian action that is the sum of ``parts``."""
 
     def apply(dy: Array, du: Array) -> tuple[Array, Array]:
@@ -31,17 +31,17 @@ class ObservationOperator:
         derived: each derived quantity, with the matrix that maps its values to the rows.
     """
 
-    of_parameter: sp.csr_matrix
-    of_state: sp.csr_matrix
+    parameter_matrix: sp.csr_matrix
+    state_matrix: sp.csr_matrix
     derived: Sequence[tuple[DerivedQuantity, sp.csr_matrix]] = ()
 
     def take(self, rows: Array | slice) -> "ObservationOperator":
         """Return the operator that predicts only the given ``rows``."""
         derived = [(term, placing[rows]) for term, placing in self.derived]
-        return ObservationOperator(self.of_parameter[rows], self.of_state[rows], derived)
+        return ObservationOperator(self.parameter_matrix[rows], self.state_matrix[rows], derived)
 
     def __call__(self, y: Array, u: Array) -> Array:
-        linear = self.of_parameter @ y + self.of_state @ u
+        linear = self.parameter_matrix @ y + self.state_matrix @ u
         return sum((placing @ term.values(y, u) for term, placing in self.derived), linear)
 
     def jacobian(self, y: Array, u: Array) -> "ObservationJacobian":
@@ -49,7 +49,7 @@ class ObservationOperator:
         linear = self
         for term, placing in self.derived:
             of_y, of_u = term.jacobian(y, u)
-            linear = ObservationOperator(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
+            linear = ObservationOperator(linear.parameter_matrix + placing @ of_y, linear.state_matrix + placing @ of_u)
         return ObservationJacobian(linear)
 
     def hessian_terms(self, y: Array, u: Array, weights: Array) -> list[HessianAction]:
@@ -59,19 +59,19 @@ class ObservationOperator:
     @cached_property
     def entries(self) -> Array:
         """The indices of the entries of u on which ``state_matrix`` acts, ascending."""
-        return np.unique(self.of_state.indices)
+        return np.unique(self.state_matrix.indices)
 
     @cached_property
     def compressed_state_matrix(self) -> sp.csr_matrix:
         """``state_matrix`` with only the columns of ``entries``."""
-        matrix = self.of_state
+        matrix = self.state_matrix
         columns = np.searchsorted(self.entries, matrix.indices)
         return sp.csr_matrix((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(self.entries)))
 
     @cached_property
     def transposed(self) -> tuple[sp.csc_matrix, sp.csc_matrix]:
         """The transposes of ``parameter_matrix`` and ``compressed_state_matrix``."""
-        return self.of_parameter.T, self.compressed_state_matrix.T
+        return self.parameter_matrix.T, self.compressed_state_matrix.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +91,8 @@ class ObservationJacobian:
     def jvp(self, dy: Array, du: Array) -> Array:
         """Return the change of the predictions for the directions ``dy`` and ``du``."""
         change = self.linear.compressed_state_matrix @ du
-        if self.linear.of_parameter.nnz:
-            change += self.linear.of_parameter @ dy
+        if self.linear.parameter_matrix.nnz:
+            change += self.linear.parameter_matrix @ dy
         return change
 
     def vjp(self, weights: Array) -> tuple[Array | None, Array]:

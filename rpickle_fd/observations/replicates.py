@@ -24,8 +24,8 @@ class ReplicateConflict:
     """
 
     outliers: dict[str, float]
-    deviation: float
-    stated: float
+    extra_std: float
+    stated_std: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.runtime.arrays import Array, Operator, blocks
-from rpickle_fd.runtime.memory import shared
+from rpickle_fd.runtime.memory import share_on_node
 
 #: Below this many entries a product is too quick for single precision to pay.
 SINGLE_PRECISION_FROM = 200_000
@@ -47,7 +47,7 @@ class Basis:
     def share(self, comm: MPI.Comm) -> None:
         """Keep one single-precision copy for each node. Collective."""
         if not self._shared:
-            self._single = tuple(shared(modes, comm) for modes in self._single)
+            self._single = tuple(share_on_node(modes, comm) for modes in self._single)
             self._shared = True
 
     @cached_property

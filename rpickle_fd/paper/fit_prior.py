@@ -14,7 +14,7 @@ from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.observations.located import Data, LocatedObservations
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors.fields import JITTER
-from rpickle_fd.priors.kernels import Matern, placed
+from rpickle_fd.priors.kernels import Matern, kernel_on_space
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.priors.prior import GaussianPrior
 from rpickle_fd.runtime.arrays import Array
@@ -55,7 +55,7 @@ def fit_prior(
     Example:
         >>> prior = rp.fit_prior(model.parameter_space, y_data, smoothness=2.5, mean=7.0)
     """
-    measured = locate(space, data).merged()
+    measured = locate(space, data).merge_replicates()
     kernel_given = variance is not None and length is not None
     if (not kernel_given and len(measured) < FEWEST) or (mean is None and not len(measured)):
         raise InputError(
@@ -67,7 +67,7 @@ def fit_prior(
         return GaussianPrior(Matern(smoothness, variance, length), mean)
     given = read_mean(mean, space)
     anomaly = measured.values - measured.operator @ given.values
-    of_levels = measured.operator @ given.levels
+    of_levels = measured.operator @ given.mean_factor
     others = measured.covariance() + of_levels @ of_levels.T
     spread = float(np.mean(anomaly**2))
     if variance is None and np.ptp(anomaly) <= 1e-12 * np.abs(measured.values).max():
@@ -82,7 +82,7 @@ def fit_prior(
 
     def neg_log_evidence(logs: Array) -> float:
         matern = kernel(logs)
-        on_points, points = placed(matern, space)
+        on_points, points = kernel_on_space(matern, space)
         covariance = reading @ (reading @ on_points(points[used], points[used])).T
         factor = la.cholesky(covariance + (others + JITTER * matern.variance * np.eye(len(others))), lower=True)
         whitened = la.solve_triangular(factor, anomaly, lower=True)

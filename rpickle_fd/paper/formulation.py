@@ -98,7 +98,7 @@ class PickleFormulation(Formulation):
         chosen = {
             "parameter_modes": len(parameter),
             "state_modes": len(state),
-            "state_variance_share": state.share,
+            "state_variance_share": state.variance_fraction,
             "ensemble_size": states.size,
             "failed_forward_solves": states.failed,
         }
@@ -137,9 +137,9 @@ class PickleFormulation(Formulation):
     def _likelihood(self, fitted: FittedNoise) -> Likelihood:
         """Return the likelihood of the state's observations, by which the samples are judged."""
         data = self.inputs.data
-        size = np.sqrt(data.group_means(data.joined("values") ** 2))
-        for_exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
+        size = np.sqrt(data.group_means(data.column("values") ** 2))
+        for_exact = EXACT * np.where(data.group_stds > 0, data.group_stds, size + 1e-300)
         of_state = fitted.added_to(data).state
-        rows = np.flatnonzero(data.of_state)
+        rows = np.flatnonzero(data.is_state)
         std = np.where(of_state.noise > 0, of_state.noise, for_exact[data.group[rows]])
         return Likelihood(data, rows, GaussianNoise(std, of_state.noise_blocks()), fitted)

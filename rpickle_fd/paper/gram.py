@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from rpickle_fd.linalg.c_library import CLibrary, aligned, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, as_doubles, as_int32, empty_aligned
 from rpickle_fd.runtime.arrays import Array
 
 _c = CLibrary(Path(__file__).with_suffix(".c"))
@@ -31,7 +31,7 @@ def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array]
     """Return I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
     rows = jacobians[0].shape[0]
     arrays = [
-        (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))
+        (as_int32(J.indptr), as_int32(J.indices), as_doubles(J.data), as_doubles(C), empty_aligned(2 * 16 * len(C)))
         for J, C in zip(jacobians, covariances, strict=True)
     ]
     terms = (_GramTerm * 2)(*(_GramTerm(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))

@@ -123,7 +123,7 @@ class PickleProblem(Problem):
         raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
 
     def shared(self, comm: MPI.Comm) -> Self:
-        return replace(self, parameter=self.parameter.shared(comm), state=self.state.shared(comm))
+        return replace(self, parameter=self.parameter.shared_on_node(comm), state=self.state.shared_on_node(comm))
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
         """Return the executor in which each rank of a split mesh solves its own samples: dense algebra is the cost."""

@@ -11,7 +11,7 @@ from rpickle_fd.inference.argument_digest import require_same_arguments
 from rpickle_fd.inference.posing.builder import FORWARD_SOLVE_ADVICE
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import SnapshotField
-from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.errors import SolveError, require_count, warn
 from rpickle_fd.runtime.mpi.executor import Executor
 from .relay import Relay
@@ -78,7 +78,7 @@ def prior_of_states(equation: SteadyEquation, states: Array, failed: int, execut
 def parameter_draws(parameter: Expansion, seed: int, members: range | Array) -> Array:
     """Return a draw of the ``parameter`` for each of the ``members``, with white noise for its truncated modes."""
     shape = (2, len(parameter.mean))
-    noise = np.array([stream(seed, "prior", int(member)).standard_normal(shape) for member in members])
+    noise = np.array([random_stream(seed, "prior", int(member)).standard_normal(shape) for member in members])
     held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
     return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
 

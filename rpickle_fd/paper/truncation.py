@@ -73,7 +73,7 @@ class HeldOutMembers:
 
     def fewest_modes(self, counts: list[int], free: list[bool], residual_variance: float) -> list[int]:
         """Cut the ``free`` counts by quarters while the error stays negligible, or hardly grows."""
-        if self._expansions[0].share < LEAST_SHARE:
+        if self._expansions[0].variance_fraction < LEAST_SHARE:
             return counts  # The parameter's missing modes would hide the cost of cutting the state's.
         allowed = max(NEGLIGIBLE * residual_variance, 1.1 * self.truncation(counts).size)
         counts = list(counts)

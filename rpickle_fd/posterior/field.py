@@ -18,7 +18,7 @@ from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.sample_array import batches
+from rpickle_fd.runtime.mpi.sample_array import row_batches
 from .metrics import Metrics
 
 
@@ -142,7 +142,7 @@ class FieldPosterior:
         count = len(self.coefficients)
         total = np.zeros(len(mode))
         squares = np.zeros(len(mode))
-        for batch in batches(self.coefficients, max(len(mode), self.space.size)):
+        for batch in row_batches(self.coefficients, max(len(mode), self.space.size)):
             offsets = read(batch) - mode
             total += offsets.sum(axis=0)
             squares += np.einsum("kn,kn->n", offsets, offsets)

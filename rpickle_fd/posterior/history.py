@@ -14,7 +14,7 @@ from rpickle_fd.inference.problem import IdentityMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.sample_array import batches
+from rpickle_fd.runtime.mpi.sample_array import row_batches
 from .field import FieldPosterior, Values
 
 #: Gives the states at a time past the last: a row for each sample, and then one for the MAP.
@@ -81,7 +81,7 @@ class History(FieldPosterior):
                 return np.tensordot(weights.data, [states[:, k * size : (k + 1) * size] for k in places], 1)
 
             in_samples = np.searchsorted(self._kept, weights.indices)
-            samples = [read(in_samples, batch) for batch in batches(self._states)]
+            samples = [read(in_samples, batch) for batch in row_batches(self._states)]
             rows = np.vstack([*samples, read(weights.indices, self._mode[None])])
         return self._posterior_of_rows(rows)
 

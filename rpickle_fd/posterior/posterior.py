@@ -22,14 +22,14 @@ from rpickle_fd.inference.resuming.reference_solves import most_extreme
 from rpickle_fd.inference.sampler import Draws, by_chain
 from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.priors.maps import PriorMap
-from rpickle_fd.priors.stacked import restricted
+from rpickle_fd.priors.stacked import marginal_prior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, suggestion
-from rpickle_fd.runtime.extras import extra
+from rpickle_fd.runtime.extras import import_optional
 from rpickle_fd.runtime.findings import Diagnostics
 from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.runtime.mpi.sample_array import release
+from rpickle_fd.runtime.mpi.sample_array import release_pages
 from .field import FieldPosterior
 from .history import History, is_time_kept
 from .layout import PosteriorLayout
@@ -193,7 +193,7 @@ class Posterior:
             index: the number of a sample, or None for the MAP.
         """
         xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(self.prior)])
-        release(self.coefficients)
+        release_pages(self.coefficients)
         return self.prior.field(xi)
 
     def arrays(self, index: int | None) -> tuple[Array, Array]:
@@ -325,7 +325,7 @@ class Posterior:
             for group, content in (("posterior", variables), ("sample_stats", self.draws.stats))
             if content
         }
-        arviz = extra("arviz", "mcmc")
+        arviz = import_optional("arviz", "mcmc")
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     @cached_property
@@ -333,7 +333,7 @@ class Posterior:
         """The posterior of each unknown."""
         fields = []
         for unknown in self.layout.unknowns:
-            own, run = restricted(self.prior, unknown.place)
+            own, run = marginal_prior(self.prior, unknown.place)
             rows = self.coefficients[:, run]
             mode = self.estimate.coefficients[run]
             unresolved = self.unresolved_variances[0][unknown.place]

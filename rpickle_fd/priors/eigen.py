@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.mpi.executor import Executor
 from .fields import GaussianField, SnapshotField
 
@@ -86,7 +86,7 @@ def _subspace_iteration(
         result *= sqrt_weights[:, None]
         return result
 
-    image = times(stream(0, "subspace").standard_normal((size, width)))
+    image = times(random_stream(0, "subspace").standard_normal((size, width)))
     for _ in range(2):
         basis = executor.on_root(lambda: la.qr(image, mode="economic", overwrite_a=True, check_finite=False)[0])  # noqa: B023
         del image

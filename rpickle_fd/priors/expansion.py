@@ -14,11 +14,11 @@ from firedrake import Ensemble
 from mpi4py import MPI
 
 from rpickle_fd.linalg.eigen import symmetric_eigenpairs
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError, require_choice
-from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.extras import import_slepc
 from rpickle_fd.runtime.files.records import storable
-from rpickle_fd.runtime.memory import shared
+from rpickle_fd.runtime.memory import share_on_node
 from rpickle_fd.runtime.mpi.executor import Executor
 from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs
 from .fields import GaussianField
@@ -65,7 +65,7 @@ class Expansion(CovarianceFactor):
         return np.einsum("nk,nk->n", self.modes, self.modes) + self.tail_variance
 
     @property
-    def share(self) -> float:
+    def variance_fraction(self) -> float:
         """The fraction of the total variance that the modes capture."""
         return float(1 - self.weights @ self.tail_variance / (self.weights @ self.variance))
 
@@ -158,7 +158,7 @@ class Expansion(CovarianceFactor):
         tail = self.tail_variance + np.einsum("nk,nk->n", dropped, dropped)
         return Expansion(self.mean, np.ascontiguousarray(self.modes[:, :count]), self.weights, tail)
 
-    def shared(self, comm: MPI.Comm) -> "Expansion":
+    def shared_on_node(self, comm: MPI.Comm) -> "Expansion":
         """Share large modes between the ranks of each node. Collective.
 
         Args:
@@ -167,7 +167,7 @@ class Expansion(CovarianceFactor):
         Returns:
             An equal expansion whose modes are stored once for each node.
         """
-        return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
+        return Expansion(self.mean, share_on_node(self.modes, comm), self.weights, self.tail_variance)
 
     def _count_for_fraction(self, share: float) -> int:
         """Return the fewest modes that capture the fraction ``share`` of the variance."""
@@ -208,7 +208,7 @@ def expand(
         >>> field = rp.condition(model.parameter_space, prior, y_data)
         >>> expansion = rp.expand(field, 0.95)
     """
-    slepc()
+    import_slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
     require_modes("modes", modes, field.rank)
     executor = Executor(field.space.comm, ensemble)
@@ -220,7 +220,7 @@ def expand(
     expansion = _leading_expansion(field, count, weights, executor, solve)
     if modes is None:
         return expansion
-    while len(expansion) == count < field.rank and expansion.share < modes:
+    while len(expansion) == count < field.rank and expansion.variance_fraction < modes:
         count = min(2 * count, field.rank)
         expansion = _leading_expansion(field, count, weights, executor, solve)
     return expansion.truncated(modes)
@@ -244,7 +244,7 @@ def _leading_expansion(
     modes = np.ascontiguousarray(modes)
     modes /= sqrt_weights[:, None]
     modes[field.variance == 0] = 0.0
-    reference = stream(0, "signs").standard_normal(field.space.size)
+    reference = random_stream(0, "signs").standard_normal(field.space.size)
     modes *= np.where(reference @ modes < 0, -1.0, 1.0)
     held = np.einsum("nk,nk->n", modes, modes)
     return Expansion(field.mean, modes, weights, np.maximum(field.variance - held, 0.0))

@@ -7,12 +7,12 @@ import numpy as np
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.located import LocatedObservations
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Matern, as_sum_kernel
 from .maps import CovarianceFactor
-from .vecchia import Orderings, VecchiaFactor, factor_error, vecchia_factor
+from .vecchia import OrderingCache, VecchiaFactor, factor_error, vecchia_factor
 
 #: A low-rank factor is exact if no node's unexplained variance exceeds this fraction of the largest variance.
 CHOLESKY_TOLERANCE = 1e-9
@@ -20,8 +20,8 @@ CHOLESKY_TOLERANCE = 1e-9
 FEW_MODES = 500
 #: A Vecchia factor tries these numbers of neighbours until the relative error of its standard deviations is within the
 #: tolerance. That is looser for a fitted prior, whose own standard deviation is known less well than that.
-NEIGHBOURS = (16, 24, 40, 64)
-ACCURATE, INACCURATE = 0.01, 0.05
+NEIGHBOUR_COUNTS = (16, 24, 40, 64)
+GIVEN_PRIOR_TOLERANCE, FITTED_PRIOR_TOLERANCE = 0.01, 0.05
 #: If the looser tolerance is missed, a low-rank factor is tried with up to this many entries and this many columns.
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
 #: Each step through the numbers of neighbours divides the error by about this.
@@ -47,9 +47,9 @@ class FactorBuilder:
         #: Which observations are exact values of single nodes, and those nodes.
         self._at_node = (np.diff(operator.indptr) == 1) & data.exact
         self._nodes = operator[self._at_node].indices
-        self.orderings = Orderings(space, self._nodes)
+        self.orderings = OrderingCache(space, self._nodes)
 
-    def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
+    def full_factor(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
         """Return an untruncated covariance factor of ``field``: low-rank if possible, and else a Vecchia factor.
 
         ``accuracy`` is the tolerance for :func:`factor_error`. With None, the factor is only good enough to compare
@@ -58,25 +58,27 @@ class FactorBuilder:
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
-        if field.levels.size and not field.explained.size:
+        if field.mean_factor.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
             plain = KernelField.of(field.space, field.mean, field.kernel)
-            return _with_mean_factor(self.whole(plain, accuracy), field.levels)
+            return _with_mean_factor(self.full_factor(plain, accuracy), field.mean_factor)
         modes = _low_rank_field(field, FEW_MODES)
         if modes is not None:
             return modes
         if accuracy is None:
-            return self.sparse(field)
+            return self.vecchia(field)
         factor = self._vecchia_to_tolerance(field, accuracy)
-        if factor.error > max(accuracy, INACCURATE):
+        if factor.relative_error > max(accuracy, FITTED_PRIOR_TOLERANCE):
             modes = _low_rank_field(field, min(MODE_ENTRIES // len(factor), MOST_MODES))
         return factor if modes is None else modes
 
-    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
+    def vecchia(
+        self, field: KernelField, count: int = NEIGHBOUR_COUNTS[0], like: Matern | None = None
+    ) -> VecchiaFactor:
         """Return a Vecchia factor with ``count`` neighbours, for the anisotropy of ``like`` or of the field."""
         kernel = as_sum_kernel(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
-        return vecchia_factor(field, self.orderings.near_for(matern), count)
+        return vecchia_factor(field, self.orderings.for_kernel(matern), count)
 
     def conditioned(
         self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
@@ -89,44 +91,44 @@ class FactorBuilder:
             return self._expand(whole.conditioned(data), whole.rank), np.zeros(len(data), dtype=bool)
         if not self._at_node.any() or data.noise[self._at_node].any():
             return whole, np.ones(len(data), dtype=bool)
-        return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
+        return whole.conditioned_on_nodes(self._nodes, data.values[self._at_node]), ~self._at_node
 
     def _vecchia_to_tolerance(self, field: KernelField, accuracy: float) -> VecchiaFactor:
         """Return the Vecchia factor with about the fewest neighbours that give ``accuracy``, or else with the most."""
         choice = 0
-        last = len(NEIGHBOURS) - 1
+        last = len(NEIGHBOUR_COUNTS) - 1
         while True:
-            factor = self.sparse(field, NEIGHBOURS[choice])
+            factor = self.vecchia(field, NEIGHBOUR_COUNTS[choice])
             error = factor_error(factor, field)
             if error <= accuracy or choice == last:
-                return replace(factor, error=error)
+                return replace(factor, relative_error=error)
             climb = 2 if error > ERROR_REDUCTION * accuracy else 1
             choice = min(choice + climb, last)
 
 
-def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
+def draw_anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
     """Return ``count`` draws of the field less its mean, as columns."""
     if isinstance(whole, VecchiaFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 
 
-def _with_mean_factor(factor: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
+def _with_mean_factor(factor: SnapshotField | VecchiaFactor, mean_factor: Array) -> SnapshotField | VecchiaFactor:
     """Return ``factor`` with the covariance Z Zᵀ of an uncertain mean added, where Z is ``mean_factor``."""
     if isinstance(factor, VecchiaFactor):
-        return replace(factor, levels=levels)
-    return replace(factor, anomalies=np.vstack([levels.T, factor.anomalies]))
+        return replace(factor, mean_factor=mean_factor)
+    return replace(factor, anomalies=np.vstack([mean_factor.T, factor.anomalies]))
 
 
 def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:
     """Return ``field`` with a pivoted Cholesky factor of at most ``most`` columns, or None if it needs more."""
     size = field.space.size
     if size > 3 * most:  # A subset of the nodes has no higher rank, and fails sooner.
-        some = np.sort(stream(0, "rank").permutation(size)[: 3 * most // 2])
+        some = np.sort(random_stream(0, "rank").permutation(size)[: 3 * most // 2])
         if _pivoted_cholesky(field, some, most) is None:
             return None
     factor = _pivoted_cholesky(field, slice(None), most)
-    return None if factor is None else SnapshotField.of_root(field.space, field.mean, factor)
+    return None if factor is None else SnapshotField.from_factor(field.space, field.mean, factor)
 
 
 def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
@@ -138,7 +140,7 @@ def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Ar
     unexplained = field.variance[nodes].copy()
     enough = CHOLESKY_TOLERANCE * unexplained.max()
     rows = np.empty((min(most, len(unexplained)), len(unexplained)))
-    preference = 1 + 1e-3 * stream(0, "pivots").random(len(unexplained))  # Settles ties whatever the rounding.
+    preference = 1 + 1e-3 * random_stream(0, "pivots").random(len(unexplained))  # Settles ties whatever the rounding.
     for rank in range(len(rows)):
         if unexplained.max() <= enough:
             return rows[:rank]

@@ -16,7 +16,7 @@ from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.noise import GaussianNoise
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
-from .kernels import Kernel, as_sum_kernel, placed
+from .kernels import Kernel, as_sum_kernel, kernel_on_space
 
 #: The fraction of the prior variance that is added to each observation's variance, so that exact data stay solvable.
 JITTER = 1.5e-8
@@ -57,7 +57,7 @@ class GaussianField(ABC):
         """Return the field conditioned on ``data``, which are linear observations of it with Gaussian noise."""
 
     @abstractmethod
-    def sketch(self) -> Array:
+    def covariance_signature(self) -> Array:
         """Return a number for each node that changes if the covariance changes there, to tell priors apart."""
 
 
@@ -73,23 +73,23 @@ class KernelField(GaussianField):
 
     kernel: Kernel
     explained: Array
-    levels: Array
+    mean_factor: Array
 
     @classmethod
-    def of(cls, space: Space, mean: Array, kernel: Kernel, levels: Array | None = None) -> "KernelField":
+    def of(cls, space: Space, mean: Array, kernel: Kernel, mean_factor: Array | None = None) -> "KernelField":
         """Return the field that is not conditioned on any data."""
         none = np.empty((space.size, 0))
-        return cls(space, mean, kernel, none, none if levels is None else levels)
+        return cls(space, mean, kernel, none, none if mean_factor is None else mean_factor)
 
     @property
     def stationary(self) -> bool:
         """Whether the covariance is a built-in kernel and nothing else."""
-        return as_sum_kernel(self.kernel) is not None and not self.explained.size and not self.levels.size
+        return as_sum_kernel(self.kernel) is not None and not self.explained.size and not self.mean_factor.size
 
     @cached_property
-    def placed(self) -> tuple[Kernel, Array]:
+    def kernel_and_points(self) -> tuple[Kernel, Array]:
         """The kernel and the points at which it gives the covariance of the nodes; see :func:`kernel_on_space`."""
-        return placed(self.kernel, self.space)
+        return kernel_on_space(self.kernel, self.space)
 
     @cached_property
     def variance(self) -> Array:
@@ -103,16 +103,16 @@ class KernelField(GaussianField):
         return self.space.size
 
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
-        kernel, points = self.placed
+        kernel, points = self.kernel_and_points
         matrix = np.asarray(kernel(points[rows], points[columns]), dtype=float)
-        if self.levels.size:
-            matrix = matrix + self.levels[rows] @ self.levels[columns].T
+        if self.mean_factor.size:
+            matrix = matrix + self.mean_factor[rows] @ self.mean_factor[columns].T
         if not self.explained.size:
             return matrix
         return matrix - self.explained[rows] @ self.explained[columns].T
 
-    def sketch(self) -> Array:
-        return self.variance + probed(self.levels.T)
+    def covariance_signature(self) -> Array:
+        return self.variance + probe_covariance(self.mean_factor.T)
 
     def conditioned(self, data: LocatedObservations) -> "KernelField":
         """Return the field conditioned on ``data``, by simple kriging."""
@@ -151,7 +151,7 @@ class SnapshotField(GaussianField):
         return cls(space, first + offset, snapshots)
 
     @classmethod
-    def of_root(cls, space: Space, mean: Array, rows: Array) -> "SnapshotField":
+    def from_factor(cls, space: Space, mean: Array, rows: Array) -> "SnapshotField":
         """Return the field with the covariance ``rows.T @ rows``.
 
         A row of zeros is appended, since an ensemble has one member more than its rank.
@@ -169,10 +169,10 @@ class SnapshotField(GaussianField):
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
         return self.anomalies[:, rows].T @ self.anomalies[:, columns]
 
-    def sketch(self) -> Array:
-        return probed(self.anomalies)
+    def covariance_signature(self) -> Array:
+        return probe_covariance(self.anomalies)
 
-    def seen_through(self, operator: RowDistributedMatrix) -> Array:
+    def projected_covariance(self, operator: RowDistributedMatrix) -> Array:
         """Return BᵀC B for the covariance C and the matrix B, ``operator``. Collective over the ranks that hold B."""
         half = operator.transposed_times(self.anomalies.T)
         return half @ half.T
@@ -216,7 +216,7 @@ class SnapshotField(GaussianField):
         return left, sigma, right, noise
 
 
-def probed(rows: Array) -> Array:
+def probe_covariance(rows: Array) -> Array:
     """Return the covariance AᵀA times a fixed irregular vector, where A is ``rows``.
 
     Unlike the variance, the product shows when a node has changed its zone.

@@ -69,10 +69,10 @@ class Matern:
         length = self.lengths(a.shape[1])
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0
-        distance = cdist(self.turned(a - origin) / length, self.turned(b - origin) / length)
+        distance = cdist(self.rotate_to_axes(a - origin) / length, self.rotate_to_axes(b - origin) / length)
         return self.of_distance(distance)
 
-    def turned(self, points: Array) -> Array:
+    def rotate_to_axes(self, points: Array) -> Array:
         """Rotate points to the kernel's axes.
 
         Args:
@@ -146,15 +146,15 @@ class SumKernel:
 
     matern: Matern
     constant: float = 0.0
-    fine: Matern | None = None
+    microscale: Matern | None = None
 
     def __call__(self, a: Array, b: Array) -> Array:
-        return self.matern(a, b) + self.constant + (self.fine(a, b) if self.fine else 0.0)
+        return self.matern(a, b) + self.constant + (self.microscale(a, b) if self.microscale else 0.0)
 
     @property
     def terms(self) -> list[Matern]:
         """The Matérn kernels in the sum."""
-        return [self.matern] if self.fine is None else [self.matern, self.fine]
+        return [self.matern] if self.microscale is None else [self.matern, self.microscale]
 
 
 def as_sum_kernel(kernel: Kernel) -> SumKernel | None:
@@ -164,7 +164,7 @@ def as_sum_kernel(kernel: Kernel) -> SumKernel | None:
     return kernel if isinstance(kernel, SumKernel) else None
 
 
-def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
+def kernel_on_space(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
     """Return an equivalent kernel, and the points at which it gives the covariance of the nodes of ``space``.
 
     A built-in kernel acts on the space's embedding, and so wraps around a periodic mesh. If it has axes, the points are
@@ -181,8 +181,8 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
         length = term.lengths(space.points.shape[1])
         return Matern(term.smoothness, term.variance, length[embedding.axes].tolist() if length.ndim else term.length)
 
-    fine = None if builtin.fine is None else embedded(builtin.fine)
-    return replace(builtin, matern=embedded(builtin.matern), fine=fine), embedding.places
+    fine = None if builtin.microscale is None else embedded(builtin.microscale)
+    return replace(builtin, matern=embedded(builtin.matern), microscale=fine), embedding.places
 
 
 def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
@@ -191,7 +191,7 @@ def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
     if space.embedding.places is not space.points:
         raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")
     aligned = Matern(matern.smoothness, matern.variance, matern.lengths(space.points.shape[1]).tolist())
-    return replace(kernel, matern=aligned), matern.turned(space.points - space.points[0])
+    return replace(kernel, matern=aligned), matern.rotate_to_axes(space.points - space.points[0])
 
 
 def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:

@@ -31,7 +31,7 @@ class PriorMap(ABC):
         """Draw the coefficients."""
         return rng.standard_normal(len(self))
 
-    def shared(self, comm: MPI.Comm) -> Self:
+    def shared_on_node(self, comm: MPI.Comm) -> Self:
         """Return this map with one copy of its large arrays for each node. Collective."""
         return self
 
@@ -42,7 +42,7 @@ class CovarianceFactor(PriorMap):
     mean: Array
 
     @property
-    def share(self) -> float:
+    def variance_fraction(self) -> float:
         """The share of the prior's variance that L holds."""
         return 1.0
 

@@ -56,9 +56,9 @@ class Normal:
         """
         if isinstance(mean, Normal):
             raise InputError("the mean of a number, or of a field with zones, cannot be a Normal: raise its std")
-        return SnapshotField.of_root(space, space.values_of(mean, "the prior mean"), self.levels(space).T)
+        return SnapshotField.from_factor(space, space.values_of(mean, "the prior mean"), self.zone_factor(space).T)
 
-    def levels(self, space: Space) -> Array:
+    def zone_factor(self, space: Space) -> Array:
         """Return the covariance factor of the zones' values.
 
         Args:
@@ -91,16 +91,16 @@ class PriorMean:
     """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β, if any."""
 
     values: Array
-    levels: Array
+    mean_factor: Array
 
-    def described(self) -> dict[str, Any]:
+    def as_settings(self) -> dict[str, Any]:
         """Return plain values that describe an uncertain mean in a posterior's settings. A known mean has none."""
-        if not self.levels.size:
+        if not self.mean_factor.size:
             return {}
         return {
             "mean": "a field" if np.ptp(self.values) else float(self.values[0]),
-            "mean_variance": float(np.max(np.sum(self.levels**2, axis=1))),
-            "mean_levels": self.levels.shape[1],
+            "mean_variance": float(np.max(np.sum(self.mean_factor**2, axis=1))),
+            "mean_levels": self.mean_factor.shape[1],
         }
 
 
@@ -111,4 +111,4 @@ def read_mean(mean: Any, space: Space) -> PriorMean:
     if not isinstance(mean, Normal):
         return PriorMean(space.values_of(mean, "the prior mean"), np.empty((space.size, 0)))
     guess = read_mean(mean.mean, space)
-    return PriorMean(guess.values, np.hstack([guess.levels, mean.levels(space)]))
+    return PriorMean(guess.values, np.hstack([guess.mean_factor, mean.zone_factor(space)]))

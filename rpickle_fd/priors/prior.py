@@ -50,7 +50,7 @@ class GaussianPrior:
             raise InputError("a kernel describes a scalar Lagrange field: use an EnsemblePrior for this space")
         require_kernel(self.kernel, space.points, "the kernel")
         mean = read_mean(self.mean, space)
-        return KernelField.of(space, mean.values, self.kernel, mean.levels)
+        return KernelField.of(space, mean.values, self.kernel, mean.mean_factor)
 
 
 class EnsemblePrior:
@@ -120,4 +120,4 @@ def condition(space: Space, prior: Prior, data: Data = None) -> GaussianField:
     field = prior if isinstance(prior, GaussianField) else prior.on(space)
     if field.space.V != space.V:
         raise InputError("the prior is on another function space")
-    return field.conditioned(locate(space, data).merged())
+    return field.conditioned(locate(space, data).merge_replicates())

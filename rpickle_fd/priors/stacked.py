@@ -18,10 +18,10 @@ class StackedPrior(CovarianceFactor):
     """A block-diagonal covariance factor. Each of ``factors`` fills the matching one of ``field_slices``."""
 
     factors: Sequence[CovarianceFactor]
-    places: Sequence[slice]
+    field_slices: Sequence[slice]
 
     @cached_property
-    def runs(self) -> list[slice]:
+    def coefficient_slices(self) -> list[slice]:
         """The slice of the coefficients that belongs to each factor."""
         ends = np.cumsum([len(factor) for factor in self.factors]).tolist()
         return [slice(end - len(factor), end) for factor, end in zip(self.factors, ends, strict=True)]
@@ -31,14 +31,14 @@ class StackedPrior(CovarianceFactor):
         return self._assemble([factor.mean for factor in self.factors])
 
     @property
-    def share(self) -> float:
-        return min(factor.share for factor in self.factors)
+    def variance_fraction(self) -> float:
+        return min(factor.variance_fraction for factor in self.factors)
 
     def __len__(self) -> int:
-        return self.runs[-1].stop
+        return self.coefficient_slices[-1].stop
 
     def times(self, coefficients: Array) -> Array:
-        pairs = zip(self.factors, self.runs, strict=True)
+        pairs = zip(self.factors, self.coefficient_slices, strict=True)
         return self._assemble([factor.times(coefficients[run]) for factor, run in pairs])
 
     def transposed_times(self, values: Array) -> Array:
@@ -50,39 +50,41 @@ class StackedPrior(CovarianceFactor):
     def coefficients_of(self, field: Array) -> Array:
         return np.concatenate([factor.coefficients_of(field[place]) for factor, place in self._pairs])
 
-    def shared(self, comm: MPI.Comm) -> "StackedPrior":
-        return StackedPrior([factor.shared(comm) for factor in self.factors], self.places)
+    def shared_on_node(self, comm: MPI.Comm) -> "StackedPrior":
+        return StackedPrior([factor.shared_on_node(comm) for factor in self.factors], self.field_slices)
 
     @property
     def _pairs(self) -> list[tuple[CovarianceFactor, slice]]:
         """Each factor, with its slice of the field."""
-        return list(zip(self.factors, self.places, strict=True))
+        return list(zip(self.factors, self.field_slices, strict=True))
 
     def _assemble(self, parts: list[Array]) -> Array:
         """Return the whole field, or block of fields, from one part for each factor."""
         whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
-        for place, part in zip(self.places, parts, strict=True):
+        for place, part in zip(self.field_slices, parts, strict=True):
             whole[place] = part
         return whole
 
 
-def stacked(factors: Sequence[CovarianceFactor], places: Sequence[slice]) -> CovarianceFactor:
+def stack_factors(factors: Sequence[CovarianceFactor], places: Sequence[slice]) -> CovarianceFactor:
     """Return the joint factor of independent ``factors``, which fill the slices ``places`` of the field."""
     return factors[0] if len(factors) == 1 else StackedPrior(factors, places)
 
 
-def parts_of(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
+def unstack_factors(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
     """Return the independent factors that :func:`stack_factors` joined into ``factor``."""
     return factor.factors if isinstance(factor, StackedPrior) else [factor]
 
 
-def restricted(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
+def marginal_prior(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     """Return the prior of the unknown or the component at ``place``, and the slice of its coefficients."""
     if not isinstance(prior, StackedPrior):
         return prior, slice(len(prior))
     entries = range(place.stop)[place]
-    inside = [index for index, each in enumerate(prior.places) if each.start in entries]
+    inside = [index for index, each in enumerate(prior.field_slices) if each.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    places = [slice(each.start - place.start, each.stop - place.start, each.step) for each in prior.places[chosen]]
-    runs = prior.runs[chosen]
-    return stacked(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)
+    places = [
+        slice(each.start - place.start, each.stop - place.start, each.step) for each in prior.field_slices[chosen]
+    ]
+    runs = prior.coefficient_slices[chosen]
+    return stack_factors(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)

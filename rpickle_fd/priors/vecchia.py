@@ -15,19 +15,19 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers, structure_type
-from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
+from rpickle_fd.linalg.c_library import CLibrary, address, as_doubles, as_int32, empty_aligned, structure_type
+from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact_matrix
 from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
 from rpickle_fd.linalg.vecchia.regressions import (
     GroupCovariances,
-    from_blocks,
     regress_on_neighbours,
     stationary_covariances,
+    tabulated_covariances,
 )
-from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
+from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
-from rpickle_fd.runtime.memory import shared
+from rpickle_fd.runtime.memory import share_on_node
 from .fields import KernelField
 from .kernels import Matern, SumKernel, as_sum_kernel
 from .maps import CovarianceFactor
@@ -61,28 +61,28 @@ class VecchiaFactor(CovarianceFactor):
     order: Array
     neighbours: Array
     weights: Array
-    deviations: Array
-    error: float = np.nan
-    levels: Array | None = None
+    conditional_std: Array
+    relative_error: float = np.nan
+    mean_factor: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
+        return len(self.mean) + (0 if self.mean_factor is None else self.mean_factor.shape[1])
 
     def times(self, coefficients: Array) -> Array:
         """Return the factor times a vector, or times the columns of a matrix."""
         if len(coefficients) != len(self):
             raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
         size = len(self.mean)
-        result = self._forward(self.deviations, coefficients[:size])
-        return result if self.levels is None else result + self.levels @ coefficients[size:]
+        result = self._forward(self.conditional_std, coefficients[:size])
+        return result if self.mean_factor is None else result + self.mean_factor @ coefficients[size:]
 
     def transposed_times(self, values: Array) -> Array:
-        result = aligned(*values.shape)
+        result = empty_aligned(*values.shape)
         result[...] = values
-        self._sweep("backward", self.deviations, result)
-        return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
+        self._sweep("backward", self.conditional_std, result)
+        return result if self.mean_factor is None else np.concatenate([result, self.mean_factor.T @ values])
 
-    def seen_through(self, operator: RowDistributedMatrix) -> Array:
+    def projected_covariance(self, operator: RowDistributedMatrix) -> Array:
         """Return BᵀC B for the covariance C and the matrix B, ``operator``. Collective over the ranks that hold B."""
 
         def half(columns: slice) -> Array:
@@ -90,25 +90,25 @@ class VecchiaFactor(CovarianceFactor):
 
         comm = operator.comm
         width = block_width(len(self), comm.size)
-        shape = len(self), operator.count
-        return compact(half, shape, width, comm, self.deviations, operator.sums).gram()
+        shape = len(self), operator.column_count
+        return compact_matrix(half, shape, width, comm, self.conditional_std, operator.column_sums).gram()
 
     def coefficients_of(self, field: Array) -> Array:
         """Return the smallest coefficients that give ``field``, except at nodes whose values are fixed."""
         innovations = self._innovations(field - self.mean)
-        if self.levels is None:
+        if self.mean_factor is None:
             return innovations
-        design = np.column_stack([self._innovations(level) for level in self.levels.T])
+        design = np.column_stack([self._innovations(level) for level in self.mean_factor.T])
         offsets, _ = _ridge_regression(design, innovations)
         return np.concatenate([innovations - design @ offsets, offsets])
 
-    def pinned(self, nodes: Array, values: Array) -> "VecchiaFactor":
+    def conditioned_on_nodes(self, nodes: Array, values: Array) -> "VecchiaFactor":
         """Return the factor conditioned on exact ``values`` at ``nodes``, which must be the first in the order."""
         weights = self.weights.copy()
         weights[: len(nodes)] = 0.0
-        deviations = self.deviations.copy()
+        deviations = self.conditional_std.copy()
         deviations[nodes] = 0.0
-        factor = replace(self, weights=weights, deviations=deviations)
+        factor = replace(self, weights=weights, conditional_std=deviations)
 
         def kriged(field: Array) -> Array:
             """Return the kriging interpolant of the values of ``field`` at the ``nodes``."""
@@ -119,33 +119,33 @@ class VecchiaFactor(CovarianceFactor):
         shift = np.zeros(len(self.mean))
         shift[nodes] = values - self.mean[nodes]
         mean = self.mean + kriged(shift)
-        if self.levels is None:
+        if self.mean_factor is None:
             return replace(factor, mean=mean)
-        design = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
+        design = np.column_stack([self._innovations(level)[nodes] for level in self.mean_factor.T])
         offsets, upper = _ridge_regression(design, self._innovations(shift)[nodes])
-        unpinned = self.levels - kriged(self.levels)
-        levels = la.solve_triangular(upper, unpinned.T, trans=1).T
-        return replace(factor, mean=mean + unpinned @ offsets, levels=levels)
+        unpinned = self.mean_factor - kriged(self.mean_factor)
+        mean_factor = la.solve_triangular(upper, unpinned.T, trans=1).T
+        return replace(factor, mean=mean + unpinned @ offsets, mean_factor=mean_factor)
 
-    def shared(self, comm: MPI.Comm) -> "VecchiaFactor":
+    def shared_on_node(self, comm: MPI.Comm) -> "VecchiaFactor":
         """Return this factor with one copy of its large arrays for each compute node. Collective."""
-        return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
+        return replace(self, neighbours=share_on_node(self.neighbours, comm), weights=share_on_node(self.weights, comm))
 
     def _innovations(self, anomaly: Array) -> Array:
         """Return d⁻¹ (I − W) ``anomaly``: the nodes' coefficients that give this departure from the mean."""
-        free = self.deviations > 0
+        free = self.conditional_std > 0
         anomaly = np.where(free, anomaly, 0.0)
         predicted = [
             np.einsum("nk,nk->n", self.weights[rows], anomaly[self.neighbours[rows]])
             for rows in blocks(len(anomaly), BATCH)
         ]
         anomaly[self.order] -= np.concatenate(predicted)
-        return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
+        return np.divide(anomaly, self.conditional_std, out=np.zeros(len(anomaly)), where=free)
 
     def _forward(self, scales: Array, given: Array) -> Array:
         """Return (I − W)⁻¹ diag(``scales``) times the vector or block ``given``."""
-        result = aligned(*given.shape)
-        self._sweep("forward", scales, doubles(given), result)
+        result = empty_aligned(*given.shape)
+        self._sweep("forward", scales, as_doubles(given), result)
         return result
 
     def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
@@ -153,11 +153,11 @@ class VecchiaFactor(CovarianceFactor):
         size = len(self.mean)
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
-        parts = integers(self.order), integers(self.neighbours), doubles(self.weights), doubles(scales)
+        parts = as_int32(self.order), as_int32(self.neighbours), as_doubles(self.weights), as_doubles(scales)
         _c(direction, _VecchiaArrays(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
 
 
-class Orderings:
+class OrderingCache:
     """The orderings of some ``nodes`` of a space, one for each anisotropy. The latest two are cached.
 
     The nodes ``first`` come before all others.
@@ -166,7 +166,7 @@ class Orderings:
     def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
         self._cached = lru_cache(maxsize=2)(partial(_anisotropic_ordering, space, first, nodes))
 
-    def near_for(self, kernel: Matern) -> Ordering:
+    def for_kernel(self, kernel: Matern) -> Ordering:
         """Return the ordering whose distances follow the axes and the ratios of the lengths of ``kernel``."""
         lengths = np.atleast_1d(kernel.length)
         proportions = np.round(lengths / lengths[0], 12)
@@ -177,7 +177,7 @@ def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shap
     """Return the ordering of ``nodes`` in coordinates that are rotated and scaled as the kernel ``shape`` is."""
     points, embedding = space.points[nodes], space.embedding
     if embedding.places is space.points:
-        return Ordering(shape.turned(points) / shape.length, first)
+        return Ordering(shape.rotate_to_axes(points) / shape.length, first)
     scales = np.broadcast_to(shape.length, points.shape[1])
     unrolled = (points / scales)[:, np.unique(embedding.axes)]
     return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
@@ -191,21 +191,21 @@ def _ridge_regression(matrix: Array, values: Array) -> tuple[Array, Array]:
 
 def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> VecchiaFactor:
     """Return the Vecchia factor of ``field`` with ``count`` neighbours for each node."""
-    on_points, points = field.placed
+    on_points, points = field.kernel_and_points
     kernel = as_sum_kernel(on_points)
     if kernel is not None and field.stationary:
         return stationary_factor(kernel, points, ordering, count, field.mean)
-    covariances = from_blocks(field.covariance, ordering.nearness)
-    return regressed(covariances, ordering.graph(count), field.mean)
+    covariances = tabulated_covariances(field.covariance, ordering.spatial_index)
+    return factor_from_covariances(covariances, ordering.graph(count), field.mean)
 
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
     """Return the Vecchia factor of a built-in ``kernel`` at any ``points``, which are coordinates along its axes."""
     covariances = stationary_covariances(kernel.terms, kernel.constant, points)
-    return regressed(covariances, ordering.graph(count), mean)
+    return factor_from_covariances(covariances, ordering.graph(count), mean)
 
 
-def regressed(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
+def factor_from_covariances(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
     """Return the Vecchia factor for the given covariances and conditioning sets."""
     return VecchiaFactor(mean, graph.order, graph.neighbours, *regress_on_neighbours(covariances, graph))
 
@@ -217,13 +217,13 @@ def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
     scattered, and the others are next to some of those, which tests the finest scale.
     """
     points = field.space.embedding.places
-    scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
+    scattered = random_stream(0, "root error").permutation(len(points))[:SCATTERED]
     _, clusters = kd_tree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
     selection = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
     floor = VARIANCE_FLOOR * np.diag(exact).max() * np.eye(len(nodes))
-    approximate = factor.seen_through(RowDistributedMatrix.of(selection, field.space.comm))
+    approximate = factor.projected_covariance(RowDistributedMatrix.of(selection, field.space.comm))
     ratios = _compared_variances(approximate + floor) / _compared_variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 

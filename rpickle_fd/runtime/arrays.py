@@ -13,7 +13,7 @@ Array: TypeAlias = NDArray[Any]
 Operator: TypeAlias = Any
 
 
-def stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
+def random_stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
     """Return the random generator for item ``index`` of ``purpose``. It is the same on every rank and at every call."""
     return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(zlib.crc32(purpose.encode()), *index)))
 
@@ -24,7 +24,7 @@ def blocks(count: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, count))
 
 
-def frozen(values: Array) -> Array:
+def read_only(values: Array) -> Array:
     """Make the array ``values`` read-only, and return it."""
     values.flags.writeable = False
     return values
@@ -32,10 +32,10 @@ def frozen(values: Array) -> Array:
 
 def kd_tree(points: Array, **options: Any) -> cKDTree:
     """Return SciPy's k-d tree of ``points``, safe from the crash that :func:`nudge_zeros` describes."""
-    return cKDTree(off_zero(points), **options)
+    return cKDTree(nudge_zeros(points), **options)
 
 
-def off_zero(points: Array) -> Array:
+def nudge_zeros(points: Array) -> Array:
     """Return ``points`` with each 0 replaced by a number too small to change any distance, for use in a k-d tree.
 
     Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero. SciPy splits points that

@@ -19,13 +19,13 @@ from .mpi.abort import all_or_abort
 PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "-log_", "-options_", "-info")
 
 
-def say(*parts: object) -> None:
+def print_once(*parts: object) -> None:
     """Print on rank 0 only."""
     if MPI.COMM_WORLD.rank == 0:
         print(*parts, flush=True)
 
 
-def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
+def parse_arguments(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
     """Parse the command line. PETSc's options, such as ``-tao_monitor``, are skipped, since PETSc has read them."""
     remaining: list[str] = []
     after_petsc = False
@@ -45,7 +45,7 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = Non
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
+def exit_on_error() -> Iterator[None]:
     """Exit with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
 
     The package raises these errors on all ranks together, so only rank 0 prints them. Inside the context, an

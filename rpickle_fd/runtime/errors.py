@@ -67,7 +67,7 @@ def warn(message: str, comm: MPI.Comm) -> None:
         warnings.warn(message, InversionWarning, stacklevel=3)
 
 
-class Notes:
+class WarningLog:
     """Issues each distinct warning once, and keeps the ``messages`` for the diagnostics."""
 
     def __init__(self, comm: MPI.Comm) -> None:

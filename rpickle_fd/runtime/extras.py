@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 
-def extra(module: str, group: str) -> Any:
+def import_optional(module: str, group: str) -> Any:
     """Import an optional ``module``. If it is missing, the error names the ``group`` of extras that has it."""
     try:
         with warnings.catch_warnings():
@@ -15,7 +15,7 @@ def extra(module: str, group: str) -> Any:
         raise ImportError(f"this needs {module}, from the '{group}' extra: pip install {module}") from error
 
 
-def slepc() -> Any:
+def import_slepc() -> Any:
     """Import SLEPc, or raise an error that says how to install it. Firedrake's default installation lacks it."""
     try:
         return importlib.import_module("slepc4py.SLEPc")

@@ -110,7 +110,7 @@ def machine_bytes(root: Path = Path("/")) -> float:
     return float(min(limits))
 
 
-def shared(array: Array, comm: Any) -> Array:
+def share_on_node(array: Array, comm: Any) -> Array:
     """Return a read-only view of one copy of a large ``array`` for all the ranks of a node. Collective.
 
     The copy is a memory-mapped temporary file, which is unlinked at once: it lives as long as the views do, and a run

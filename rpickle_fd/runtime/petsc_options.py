@@ -32,7 +32,7 @@ def inserted_options(parameters: Mapping[str, Any] | None, prefix: str | None) -
             del database[key]
 
 
-def given_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
+def forward_solver_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
     """Return the user's options for forward solves, from ``parameters`` and the command line."""
     prefixed = PETSc.Options(prefix if prefix.endswith("_") else prefix + "_").getAll() if prefix else {}
     return split_parameters({**flatten_parameters(dict(parameters or {})), **prefixed})[1]
@@ -44,7 +44,7 @@ def tao_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dic
         return {key: value for key, value in PETSc.Options(used or None).getAll().items() if key.startswith("tao_")}
 
 
-def effective(options: Mapping[str, Any]) -> dict[str, float | str]:
+def normalized_options(options: Mapping[str, Any]) -> dict[str, float | str]:
     """Return the ``options`` that can change a result, with values normalized so that equal options compare equal."""
 
     def normalized(value: object) -> float | str:

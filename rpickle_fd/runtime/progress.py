@@ -15,18 +15,18 @@ from typing import Any
 from tqdm import tqdm
 
 #: The longest time without output, in seconds, and the time between lines where standard error is a file.
-SILENCE = 5.0
+REFRESH_SECONDS = 5.0
 
 logger = logging.getLogger("rpickle_fd")
 
 
 class _LogStream(io.TextIOBase):
-    """A stream that turns the lines of progress bars into log records, at most one in half of ``SILENCE``."""
+    """A stream that turns the lines of progress bars into log records, at most one in half of ``REFRESH_SECONDS``."""
 
-    written = -SILENCE
+    written = -REFRESH_SECONDS
 
     def write(self, text: str) -> int:
-        if text.strip() and time.monotonic() - _LogStream.written > SILENCE / 2:
+        if text.strip() and time.monotonic() - _LogStream.written > REFRESH_SECONDS / 2:
             _LogStream.written = time.monotonic()
             logger.info("%s", text.strip())
         return len(text)
@@ -78,16 +78,16 @@ def _destination_options() -> dict[str, Any]:
             "file": _LogStream(),
             "disable": is_off,
             "bar_format": line,
-            "mininterval": SILENCE,
+            "mininterval": REFRESH_SECONDS,
             "ncols": None,
         }
     if logger.level > logging.INFO:
         return {"disable": True}
-    return {"mininterval": 0.5 if sys.stderr.isatty() else SILENCE, "ncols": 80}
+    return {"mininterval": 0.5 if sys.stderr.isatty() else REFRESH_SECONDS, "ncols": 80}
 
 
 @contextmanager
-def hidden() -> Iterator[None]:
+def hide_progress() -> Iterator[None]:
     """Suppress progress output inside the context, for stages that are parts of one item of an outer stage."""
     before, _Bar.is_hidden = _Bar.is_hidden, True
     try:
@@ -109,9 +109,9 @@ def set_status(text: str) -> None:
 
 
 def _refresh_until(finished: threading.Event) -> None:
-    """Redraw the innermost bar after every ``SILENCE`` seconds without output, until ``finished`` is set."""
-    while not finished.wait(SILENCE / 10):
+    """Redraw the innermost bar after every ``REFRESH_SECONDS`` seconds without output, until ``finished`` is set."""
+    while not finished.wait(REFRESH_SECONDS / 10):
         with _Bar.get_lock():
-            if _Bar.open and time.monotonic() - _Bar.shown > SILENCE:
+            if _Bar.open and time.monotonic() - _Bar.shown > REFRESH_SECONDS:
                 _Bar.open[-1].delay = 0.0
                 _Bar.open[-1].refresh()

@@ -36,7 +36,9 @@ def test_in_its_worst_direction_a_covariance_is_about_as_close_as_that_from_all_
     some = inducing_points.InducingPoints.of(space, factors, rp.Matern(min(smoothness, 1.5), 1.0, 200.0))
     exact = sensitivity.T @ kernel(space.points, space.points) @ sensitivity
     on_inducing = some.projected_covariance(some.restricted(RowDistributedMatrix.of(sensitivity)), kernel, kernel)
-    on_all = factors.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(RowDistributedMatrix.of(sensitivity))
+    on_all = factors.vecchia(rp.GaussianPrior(kernel).on(space)).projected_covariance(
+        RowDistributedMatrix.of(sensitivity)
+    )
     errors = [np.abs(np.log(eigvalsh(each, exact))).max() for each in (on_inducing, on_all)]
     assert errors[0] < errors[1] + np.log(1.25)
 

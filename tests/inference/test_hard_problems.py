@@ -134,7 +134,7 @@ def test_a_power_law_fluid_is_solved_where_full_newton_steps_fail():
 def test_progress_goes_to_the_programs_logging_or_else_to_standard_error(case, monkeypatch, capfd, caplog, level):
     monkeypatch.setattr(progress.logger, "propagate", level is not None)
     caplog.set_level(level or logging.NOTSET, "rpickle_fd")
-    monkeypatch.setattr(progress, "SILENCE", 0.05)
+    monkeypatch.setattr(progress, "REFRESH_SECONDS", 0.05)
     monkeypatch.setattr(progress._Bar, "__init__", lambda *a, **k: progress.tqdm.__init__(*a, **{"disable": False} | k))
     waited = []
 

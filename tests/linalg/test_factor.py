@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
-from rpickle_fd.linalg.products import product
+from rpickle_fd.linalg.products import block_product
 
 
 def dominant(rng, size, density, symmetric):
@@ -21,7 +21,7 @@ def dominant(rng, size, density, symmetric):
 
 def factor_of(matrix, symmetric):
     factor = SparseLDU(fronts_of(matrix.indptr, matrix.indices))
-    return factor, factor.make(matrix.data, symmetric)
+    return factor, factor.factorize(matrix.data, symmetric)
 
 
 @settings(max_examples=150)
@@ -58,8 +58,8 @@ def test_a_breakdown_is_reported_and_leaves_no_trace(bad):
     factor, _ = factor_of(matrix, False)
     broken = matrix.data.copy()
     broken[: matrix.indptr[1]] = bad
-    assert not factor.make(broken, False)
-    assert factor.make(matrix.data, False) and np.allclose(matrix @ factor.solve(np.ones(90)), 1)
+    assert not factor.factorize(broken, False)
+    assert factor.factorize(matrix.data, False) and np.allclose(matrix @ factor.solve(np.ones(90)), 1)
 
 
 def test_a_column_does_not_depend_on_its_neighbours_in_the_block():
@@ -76,4 +76,4 @@ def test_products_match_dense_ones(seed, height, length, width):
     rng = np.random.default_rng(seed)
     matrix, block = sp.random(height, length, 0.2, random_state=rng), rng.standard_normal((width, length)).T
     for stored in (sp.csr_matrix(matrix), sp.csc_matrix(matrix)):
-        assert np.allclose(product(stored, block), matrix.toarray() @ block)
+        assert np.allclose(block_product(stored, block), matrix.toarray() @ block)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpickle_fd.linalg.anderson import Anderson
+from rpickle_fd.linalg.anderson import AndersonAcceleration
 from rpickle_fd.linalg.nystrom import sketched_eigenpairs
 
 
@@ -12,7 +12,7 @@ from rpickle_fd.linalg.nystrom import sketched_eigenpairs
 def test_anderson_acceleration_finds_the_fixed_point_of_a_slow_linear_iteration(seed):
     rng = np.random.default_rng(seed)
     rates, fixed_point = np.array([0.02, 0.1, 0.5]), rng.standard_normal(3)
-    mixing, x = Anderson(), np.zeros(3)
+    mixing, x = AndersonAcceleration(), np.zeros(3)
     for _ in range(10):
         step = rates * (fixed_point - x)
         mixing.add(x, step)

@@ -50,7 +50,7 @@ def test_with_every_neighbour_the_factor_is_exact(space, seed, smoothness, width
     L, block = factor.times(np.eye(36)), rng.standard_normal((36, width))
     assert np.allclose(L @ L.T, C, atol=1e-8) and np.allclose(factor.transposed_times(block), L.T @ block)
     assert np.allclose(factor.coefficients_of(factor.field(block[:, 0])), block[:, 0])
-    pinned, gain = factor.pinned(pins, np.arange(3.0)), np.linalg.solve(C[np.ix_(pins, pins)], C[pins]).T
+    pinned, gain = factor.conditioned_on_nodes(pins, np.arange(3.0)), np.linalg.solve(C[np.ix_(pins, pins)], C[pins]).T
     L = pinned.times(np.eye(36))
     assert np.allclose(pinned.mean, 1 + gain @ (np.arange(3) - 1)) and np.allclose(
         L @ L.T, C - gain @ C[pins], atol=1e-7

@@ -52,9 +52,12 @@ def test_the_covariance_is_that_of_the_chords_on_every_split(name):
 def test_the_vecchia_factor_wraps():
     space = Space(fd.FunctionSpace(fd.PeriodicRectangleMesh(40, 20, 2.0, 1.0), "CG", 1))
     field = rp.GaussianPrior(rp.Matern(1.5, 1.0, (0.3, 0.1))).on(space)
-    factor = FactorBuilder(space, locate(space, None), None).whole(field, 0.01)
+    factor = FactorBuilder(space, locate(space, None), None).full_factor(field, 0.01)
     half = factor.transposed_times(np.eye(space.size))
-    assert factor.error < 0.01 and np.abs(half.T @ half - wrapped(space.points, [2, 1], 1.0, (0.3, 0.1))).max() < 0.03
+    assert (
+        factor.relative_error < 0.01
+        and np.abs(half.T @ half - wrapped(space.points, [2, 1], 1.0, (0.3, 0.1))).max() < 0.03
+    )
 
 
 def test_a_fitted_prior_does_not_depend_on_where_the_seam_is_and_kriges_across_it():

@@ -86,7 +86,9 @@ def test_mass_weighted_eigenvalues_on_a_graded_mesh_are_those_of_the_integral_op
 def test_a_share_of_the_variance_keeps_just_enough_modes(space):
     field = rp.condition(space, rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3)))
     cut = rp.expand(field, 0.95)
-    assert cut.share >= 0.95 > cut.truncated(len(cut) - 1).share and np.allclose(cut.variance, 1)
+    assert cut.variance_fraction >= 0.95 > cut.truncated(len(cut) - 1).variance_fraction and np.allclose(
+        cut.variance, 1
+    )
     with pytest.raises(rp.InputError, match="more modes than exist"):
         rp.expand(field, space.size + 1)
 

@@ -164,7 +164,7 @@ def test_a_mesh_on_the_wrong_communicator_is_refused():
 
 def test_large_arrays_are_mapped_once_for_the_node(monkeypatch):
     monkeypatch.setattr(memory, "SHARED_BYTES", 8)
-    view = memory.shared(np.arange(100.0), fd.COMM_WORLD)
+    view = memory.share_on_node(np.arange(100.0), fd.COMM_WORLD)
     assert np.array_equal(view, np.arange(100)) and not view.flags.writeable
     assert len(set(fd.COMM_WORLD.allgather(view.base.filename))) == 1
 

@@ -47,7 +47,7 @@ def test_a_member_that_is_out_of_sync_has_no_part_in_the_result(loops):
 def test_a_member_whose_vector_differs_in_its_last_digits_has_no_part_in_a_product():
     rng = np.random.default_rng(0)
     whole = rng.standard_normal((140_000, 32))
-    matrix = distributed.compact(lambda columns: whole[:, columns], whole.shape, 16, fd.COMM_SELF)
+    matrix = distributed.compact_matrix(lambda columns: whole[:, columns], whole.shape, 16, fd.COMM_SELF)
     for values in rng.standard_normal((20, len(whole))):
         expected = matrix.transposed_times(values)
         if WORLD.rank:

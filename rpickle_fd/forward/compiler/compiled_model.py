@@ -19,7 +19,7 @@ from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, Notes
+from rpickle_fd.runtime.errors import InputError, WarningLog
 from rpickle_fd.runtime.memory import allowed_bytes
 from rpickle_fd.runtime.mpi.consistency import require_same
 from .roles import FunctionRole, RoleTable
@@ -49,7 +49,7 @@ class CompiledModel:
         self._comm = experiments[0].space.comm
         self._unknowns = unknowns
         self.overrides = overrides
-        self.notes = Notes(self._comm)
+        self.notes = WarningLog(self._comm)
         self.snapshot = snapshot or Snapshot(self._comm)
         for space in [*(unknown.space for unknown in unknowns), *(each.space for each in experiments)]:
             self.snapshot.watch(space.mesh)

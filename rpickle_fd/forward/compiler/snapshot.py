@@ -13,7 +13,7 @@ from pyadjoint import no_annotations
 from rpickle_fd.forward.forms.expressions import blank_like, by_creation, terminals
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import condition_value
 
@@ -128,7 +128,7 @@ class Snapshot:
         """
         copies = [ours for _, ours in (self._coordinates if of_coordinates else self._copies).values()]
         fields = [np.nan_to_num(dat.data_ro.ravel()) for ours in copies if not _is_global(ours) for dat in ours.dat]
-        rng = stream(0, "moments", self._comm.rank)
+        rng = random_stream(0, "moments", self._comm.rank)
         sums = [(each @ each, np.abs(each).sum(), len(each), each @ rng.standard_normal(len(each))) for each in fields]
         squares, sizes, counts, products = self._comm.allreduce(np.reshape(sums, (-1, 4))).T
         return np.column_stack([np.sqrt(squares), sizes / np.maximum(counts, 1), products])

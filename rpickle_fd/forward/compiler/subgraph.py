@@ -13,7 +13,7 @@ from rpickle_fd.forward.forms.expressions import by_creation, terminals
 from rpickle_fd.forward.graph.graph import ComputeGraph, Edge, Step, ValueArrays
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, Notes
+from rpickle_fd.runtime.errors import InputError, WarningLog
 from .roles import FunctionRole
 from .scope import ExperimentScope
 from .snapshot import Snapshot
@@ -34,7 +34,7 @@ class CompileContext:
     unknowns: Sequence[FunctionRole]
     options: SolverOptions
     snapshot: Snapshot
-    notes: Notes
+    notes: WarningLog
     earlier: Sequence["Subgraph"]
 
 

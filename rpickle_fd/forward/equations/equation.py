@@ -21,10 +21,10 @@ from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian, Ste
 from rpickle_fd.forward.operations.nodal import DirichletValues
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import FieldPartition
-from rpickle_fd.linalg.products import product
-from rpickle_fd.runtime.arrays import Array, Operator, stream
-from rpickle_fd.runtime.errors import Notes, SolveError
-from rpickle_fd.runtime.mpi.collectives import summed
+from rpickle_fd.linalg.products import block_product
+from rpickle_fd.runtime.arrays import Array, Operator, random_stream
+from rpickle_fd.runtime.errors import SolveError, WarningLog
+from rpickle_fd.runtime.mpi.collectives import allreduce_sum
 from .linear.handle import LinearSolver, SolverHandle, SolverPool
 from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
 from .linear.row_scaling import RowScaling
@@ -50,7 +50,7 @@ class EquationSetting:
     dirichlet: DirichletValues
     options: SolverOptions
     guess: Array
-    notes: Notes
+    notes: WarningLog
     forward: Callable[[], object] | None = None
 
 
@@ -143,7 +143,7 @@ class Equation(ABC):
         """Warn, before any solve, of a part of the state that floats like the pressure of an enclosed flow."""
         if self.setting.options.nullspace is not None or not self._detector.candidates:
             return
-        times = partial(self.state_jacobian_action, *self.random_point(time_level, stream(0, "probe")))
+        times = partial(self.state_jacobian_action, *self.random_point(time_level, random_stream(0, "probe")))
         with suppress(fd.ConvergenceError):  # A solve inside a taped residual may not work at such fields.
             self._warn_of_floating(self._detector.find(times, saddle_only=True))
 
@@ -224,7 +224,7 @@ class EquationSolution(StepResult):
 
     def jvp(self, changes: InputArrays, source: Array | None) -> Array:
         equation = self._equation
-        terms = [product(self._jacobian(variable), change) for variable, change in changes.items()]
+        terms = [block_product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
             terms.append(-equation.local_rows(source))
         right = -sum(terms[1:], terms[0])
@@ -238,7 +238,7 @@ class EquationSolution(StepResult):
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
         for variable in wanted:
-            gradients[variable] = summed(product(self._transposed(variable), multiplier), equation.comm)
+            gradients[variable] = allreduce_sum(block_product(self._transposed(variable), multiplier), equation.comm)
             gradients[variable] *= -1.0
         if equation.boundary in gradients:
             gradients[equation.boundary] += weights

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from rpickle_fd.forward.forms.variables import StepInputs
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
 from .equation import Equation, SolveResult
@@ -62,7 +62,7 @@ class NonlinearSystem:
 
     def input_rounding(self, solver: SolverHandle, u: Array) -> Array:
         """Return about how far the rounding of the inputs moves the solution, as a whole state."""
-        rng = stream(0, "nudge")
+        rng = random_stream(0, "nudge")
         given = self.given
         for variable in self.equation.setting.variables.items:
             values = given.values[variable]

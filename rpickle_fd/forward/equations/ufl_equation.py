@@ -21,7 +21,7 @@ from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.collectives import summed
+from rpickle_fd.runtime.mpi.collectives import allreduce_sum
 from .equation import Equation, EquationSetting, SolveResult
 from .linear.direct import DirectSolver
 from .linear.handle import LinearSolver, SolverHandle
@@ -109,7 +109,7 @@ class UFLEquation(Equation):
                 second = self._sources.derivative(row).derivative(column)
                 if second:
                     own_rows = self.space.owned_part(second.values())
-                    entry = summed(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
+                    entry = allreduce_sum(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
                     blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
         return BlockHessian(blocks)
 

@@ -15,8 +15,8 @@ from rpickle_fd.forward.forms.expressions import terms_of
 from rpickle_fd.forward.forms.variables import Variable
 from rpickle_fd.forward.operations.base import ExplicitOperation
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, stream
-from rpickle_fd.runtime.mpi.collectives import summed
+from rpickle_fd.runtime.arrays import Array, random_stream
+from rpickle_fd.runtime.mpi.collectives import allreduce_sum
 from .graph import ComputeGraph, Step
 
 #: The entries of a matrix are counted in about this many of its rows.
@@ -162,7 +162,7 @@ def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph
 
 def _is_symmetric(equation: Equation, step: Step) -> bool:
     """Return whether J_u is symmetric at random fields."""
-    rng = stream(0, "probe")
+    rng = random_stream(0, "probe")
     given, u = equation.random_point(step.time_level, rng)
     directions = rng.standard_normal((2, len(u)))
     directions[:, equation.fixed] = 0.0
@@ -170,7 +170,7 @@ def _is_symmetric(equation: Equation, step: Step) -> bool:
     with np.errstate(all="ignore"):
         forward = w[equation.rows] * equation.state_jacobian_action(given, u, v)
         backward = v[equation.rows] * equation.state_jacobian_action(given, u, w)
-        gap, terms = summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]), equation.comm)
+        gap, terms = allreduce_sum(np.array([np.sum(forward - backward), np.abs(forward).sum()]), equation.comm)
     return bool(abs(gap) <= ASYMMETRY * terms)
 
 
@@ -191,7 +191,7 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
     for sub, block in _field_spaces(rows):
         patches = _patch_incidence(sub, across_facets)
         nodes = np.flatnonzero(patches.getnnz(axis=0))
-        counted = stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
+        counted = random_stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
         around = patches[:, counted].T
         reached = sum(width * (around @ others).nnz for others, width in column_patches)
         entries += (block.stop - block.start) * reached / max(len(counted), 1)

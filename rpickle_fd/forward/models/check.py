@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.forward.spaces.fields import FieldPartition
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import NoSecondDerivativeError
 from rpickle_fd.runtime.mpi.consistency import require_same
 from .base import SingleEquationModel
@@ -74,7 +74,7 @@ def check_derivatives(
         >>> rp.check_derivatives(rp.Model(F, y, u, fd.DirichletBC(V, 0.0, 1))).passed
         True
     """
-    rng = stream(seed, "derivative check")
+    rng = random_stream(seed, "derivative check")
     model = model.frozen()
     y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
     u = model.initial_state if state is None else model.state_space.values_of(state, "state")

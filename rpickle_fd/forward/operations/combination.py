@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable
-from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.arrays import Array, read_only
 from .base import InitialGuesses, StepResult
 
 
@@ -60,7 +60,7 @@ class ConstantValue:
     inputs: Sequence[Variable] = ()
 
     def __init__(self, made: Callable[[], Array]) -> None:
-        self._value = cache(lambda: frozen(made()))
+        self._value = cache(lambda: read_only(made()))
 
     def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "_CombinationResult":
         return _CombinationResult(LinearCombination(0, []), self._value())

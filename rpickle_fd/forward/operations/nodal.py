@@ -18,7 +18,7 @@ from rpickle_fd.forward.forms.variables import DependencyCache, InputArrays, Ste
 from rpickle_fd.forward.spaces.points import NodePoints
 from rpickle_fd.forward.spaces.real_space import make_interpolator
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.arrays import Array, read_only
 from rpickle_fd.runtime.errors import InputError
 from .base import ExplicitOperation, InputHessian
 
@@ -40,7 +40,7 @@ class NodalExpression(ExplicitOperation):
     def value(self, given: StepInputs) -> Array:
         def compute() -> Array:
             self.variables.set(given)
-            return frozen(self.evaluate())
+            return read_only(self.evaluate())
 
         return self._value_cache.get(given, compute)
 

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable, Variables
 from rpickle_fd.forward.spaces.fields import SIGNIFICANT
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, Operator, stream
+from rpickle_fd.runtime.arrays import Array, Operator, random_stream
 from rpickle_fd.runtime.errors import InputError, NoSecondDerivativeError, SolveError
 from .base import ExplicitOperation, InputHessian
 
@@ -105,7 +105,7 @@ class TapedBlock(ExplicitOperation):
 
     def _require_adjoint_consistency(self, variable: Variable, given: StepInputs) -> None:
         """Refuse a block whose adjoint is not the transpose of its tangent, if it has both."""
-        rng = stream(0, "transposes")
+        rng = random_stream(0, "transposes")
         change = rng.standard_normal(variable.space.size)
         weights = rng.standard_normal(self._space.size)
         try:

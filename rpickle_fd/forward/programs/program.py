@@ -17,7 +17,7 @@ from pyadjoint import no_annotations
 from rpickle_fd.forward.compiler.snapshot import temporary_values
 from rpickle_fd.forward.spaces.space import Space, owned_values, space_of
 from rpickle_fd.forward.spaces.unknowns import Unknowns
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.pyadjoint_internals import detached_from_tapes, taping_linear_algebra, working_on
 from .nodes import Binding, ConstantNode, OpNode, ancestors, binding_of
@@ -168,7 +168,7 @@ class Program:
         y = y.copy()
         for number, unknown in enumerate(self.unknowns):
             size = np.abs(y[unknown.place]).max() or 1.0
-            y[unknown.place] += share * size * stream(0, way, number).uniform(0.5, 1.0, unknown.space.size)
+            y[unknown.place] += share * size * random_stream(0, way, number).uniform(0.5, 1.0, unknown.space.size)
         return y
 
     @no_annotations

@@ -23,7 +23,7 @@ from rpickle_fd.forward.operations.taped_block import TapedBlock
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import Notes
+from rpickle_fd.runtime.errors import WarningLog
 from rpickle_fd.runtime.internals.pyadjoint_internals import CHEAP_BLOCKS, rewire_block
 from .nodes import ConstantNode, OpSpec
 
@@ -46,7 +46,7 @@ class OpContext:
     variables: Variables
     guess: Callable[[], Array]
     override_options: Callable[[SolverOptions], SolverOptions]
-    notes: Notes
+    notes: WarningLog
     place: str
 
 

@@ -19,7 +19,7 @@ from rpickle_fd.forward.operations.combination import ConstantValue, LinearCombi
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, Notes
+from rpickle_fd.runtime.errors import InputError, WarningLog
 from .assignments import is_number
 from .nodes import Binding, ConstantNode, Node, OpNode, ancestors, binding_of, is_active
 from .program import Program, Recording
@@ -49,7 +49,7 @@ class StepBuilder:
         recording: Recording,
         unknowns: Sequence[ValueId],
         override_options: Callable[[SolverOptions], SolverOptions],
-        notes: Notes,
+        notes: WarningLog,
     ) -> None:
         self.program = program
         self.recording = recording

@@ -16,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.forward.forms.expressions import primal_space
-from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.arrays import Array, read_only
 from rpickle_fd.runtime.internals.pyop2_internals import storage_of
 from .nodes import Binding, ConstantNode, NodeSlice, binding_of
 
@@ -99,7 +99,7 @@ class StorageTracker:
         key = storage.V, storage.digest(values)
         known = self._known.get(key)
         if known is None:
-            known = self._known[key] = ConstantNode(*key, frozen(np.array(values, dtype=float).ravel()))
+            known = self._known[key] = ConstantNode(*key, read_only(np.array(values, dtype=float).ravel()))
         return known
 
     def set_earlier_values(self, theirs: Any, earlier: Any, name: str) -> None:

@@ -19,7 +19,7 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.offsets import first_index
+from rpickle_fd.runtime.mpi.collectives import rank_offset
 from .space import Space, owned_values
 
 
@@ -121,7 +121,7 @@ def _block_groups(space: Space) -> list[_BlockGroup]:
 
 def _own_indices(space: Space) -> Array:
     """Return the rows of a matrix on ``space`` that this rank owns, in Firedrake's numbering."""
-    return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
+    return rank_offset(space.comm, len(space.owned)) + np.arange(len(space.owned))
 
 
 def _without_numbers(arguments: Sequence[tuple[Any, _BlockGroup]], form: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from rpickle_fd.runtime.arrays import Array, kd_tree
-from rpickle_fd.runtime.mpi.offsets import first_index
+from rpickle_fd.runtime.mpi.collectives import rank_offset
 
 #: Two points are the same if they are this fraction of the cloud's extent apart, or this fraction of their coordinates.
 SAME, ROUNDING = 1e-9, 1e-14
@@ -29,7 +29,7 @@ def point_numbers(cloud: Any) -> Array:
     given = cloud if is_input_ordering(cloud) else cloud.input_ordering
     numbers = fd.Function(fd.FunctionSpace(given, "DG", 0))
     count = len(numbers.dat.data_ro)
-    numbers.dat.data_wo[:] = first_index(cloud.comm, count) + np.arange(count)
+    numbers.dat.data_wo[:] = rank_offset(cloud.comm, count) + np.arange(count)
     if given is not cloud:
         numbers = fd.assemble(fd.interpolate(numbers, fd.FunctionSpace(cloud, "DG", 0)))
     return np.rint(numbers.dat.data_ro).astype(np.int64)

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.collectives import summed
+from rpickle_fd.runtime.mpi.collectives import allreduce_sum
 from .space import Space
 
 #: Two states differ significantly if they are this fraction of a sub-space's norm apart.
@@ -48,7 +48,7 @@ class FieldPartition:
                 squares = np.array([vector @ vector])
             else:
                 squares = np.bincount(self.labels, vector * vector, self.count).astype(float)
-        return np.sqrt(summed(squares, self.comm))
+        return np.sqrt(allreduce_sum(squares, self.comm))
 
     def means(self, vector: Array) -> Array:
         """Return, for each entry of a whole ``vector``, the mean of its field."""

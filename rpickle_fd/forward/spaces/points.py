@@ -13,7 +13,7 @@ from ufl.classes import Zero
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.collectives import concatenated
+from rpickle_fd.runtime.mpi.collectives import allgather_rows
 from .clouds import copy_numbers, matching_nodes, point_numbers
 from .matrices import MatrixReader
 from .real_space import NOT_UNIFORM, interpolate_into
@@ -47,7 +47,7 @@ class MeshPoints:
         self._comm = mesh.comm
         self._has_seam_on_top = reaches_seam(cloud, mesh)
         self._target = fd.FunctionSpace(cloud, "DG", 0)
-        self._rows = concatenated(point_numbers(cloud), self._comm)
+        self._rows = allgather_rows(point_numbers(cloud), self._comm)
         _require_found(points, np.setdiff1d(np.arange(len(points)), self._rows).tolist(), "outside the mesh")
 
     def __len__(self) -> int:
@@ -66,7 +66,7 @@ class MeshPoints:
         if self._has_seam_on_top:
             expression = in_broken_spaces(expression)
         values = fd.assemble(fd.interpolate(expression, self._target))
-        return concatenated(values.dat.data_ro, self._comm)[np.argsort(self._rows)]
+        return allgather_rows(values.dat.data_ro, self._comm)[np.argsort(self._rows)]
 
 
 class NodePoints:

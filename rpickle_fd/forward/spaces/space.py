@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.collectives import concatenated
+from rpickle_fd.runtime.mpi.collectives import allgather_rows
 from .clouds import is_cloud, point_numbers
 from .elements import is_nodal, is_real, is_vertically_constant, scalar_element
 from .embedding import Embedding, has_upright_columns
@@ -112,7 +112,7 @@ class Space:
 
     def concatenated(self, local: Array) -> Array:
         """Return all the ranks' ``local`` arrays, end to end."""
-        return concatenated(local, self.comm)
+        return allgather_rows(local, self.comm)
 
     def owned_part(self, held: Array) -> Array:
         """Return the rows that this rank owns, of the values that it holds. They differ only by numbers in "R"."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.linalg.distributed import by_columns, unit_columns
+from rpickle_fd.linalg.distributed import assemble_by_columns, unit_columns
 from rpickle_fd.linalg.nystrom import sketched_eigenpairs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
@@ -206,7 +206,7 @@ def dense_hessian_at(point: Linearization) -> DenseHessian:
     def of_gram(columns: slice) -> Array:
         return second(first(unit_columns(side, columns)))
 
-    gram = by_columns(of_gram, (side, side), point.problem.block, point.residual)
+    gram = assemble_by_columns(of_gram, (side, side), point.problem.block, point.residual)
     return kind(0.5 * (gram + gram.T))
 
 

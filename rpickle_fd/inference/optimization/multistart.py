@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from .estimate import MAP_TOLERANCE_FACTOR
 from .hessians import GaussNewtonHessian
@@ -75,7 +75,7 @@ class MultiStart:
         With ``from_minimum`` the result is also None as soon as a step of the descent would end at the known minimum.
         Starts come in opposite pairs, and depend on nothing but their number.
         """
-        drawn = (-1) ** number * self.objective.draw(stream(0, "start", number // 2))
+        drawn = (-1) ** number * self.objective.draw(random_stream(0, "start", number // 2))
         for share in RETREAT_SHARES:
             start = self.objective.at(self.known + share * (drawn - self.known))
             if np.isfinite(start.loss()):

@@ -12,7 +12,7 @@ Precise data act as curved constraints, so that a good step raises the misfit fo
 
 import numpy as np
 
-from rpickle_fd.linalg.anderson import Anderson
+from rpickle_fd.linalg.anderson import AndersonAcceleration
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .cg import LinearStep
@@ -154,7 +154,7 @@ class SQPDescent:
         self._target = target
         self._tolerance = tolerance
         self._lagged = _LaggedHessian(start, hessian)
-        self._anderson = Anderson()
+        self._anderson = AndersonAcceleration()
         self._region = TrustRegion()
         #: τ and μ of the latest Gauss-Newton step.
         self._inflation = np.inf
@@ -218,7 +218,7 @@ class SQPDescent:
 
         # Steps for another τ lead to another minimum.
         if inflation != self._inflation:
-            self._anderson.forget_all()
+            self._anderson.reset()
         if inflation < 0.5 * self._inflation:
             self._shortest = np.inf
         self._step = step
@@ -229,7 +229,7 @@ class SQPDescent:
 
     def _fall_back(self) -> bool:
         """After a failed step, give up one of the things that speed the descent. Return False if none is left."""
-        self._anderson.forget_all()
+        self._anderson.reset()
         if self._inflation > 1:
             self._max_inflation = self._inflation / DEFLATION
         elif not self._lagged.fresh:
@@ -279,7 +279,7 @@ class SQPDescent:
             trial = _moved(point, mixed)
             if self._merit_gain(trial) > SUFFICIENT_MIXED * predicted:
                 return trial
-            self._anderson.forget_earlier()
+            self._anderson.keep_latest()
         for halvings in range(HALVINGS):
             fraction = 0.5**halvings
             needed = SUFFICIENT * fraction * predicted
@@ -300,7 +300,7 @@ class SQPDescent:
 
     def _trust_region_step(self) -> Linearization | None:
         """Return the end of a Levenberg-Marquardt step within the trust region, or None if there is none."""
-        self._anderson.forget_all()
+        self._anderson.reset()
         return self._region.step(self.point, self._lagged.hessian, *self._right_hand_sides(), self._inflation)
 
     def _second_order_correction(self, trial: Linearization, fraction: float) -> Linearization | None:

@@ -14,12 +14,12 @@ from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.observations.noise import GaussianNoise
-from rpickle_fd.priors.factors import ACCURATE, INACCURATE, FactorBuilder, anomalies
+from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE, GIVEN_PRIOR_TOLERANCE, FactorBuilder, draw_anomalies
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.maps import CovarianceFactor
-from rpickle_fd.priors.stacked import stacked
+from rpickle_fd.priors.stacked import stack_factors
 from rpickle_fd.priors.vecchia import VecchiaFactor
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
 from .inputs import InversionInputs
@@ -67,7 +67,7 @@ class ProblemBuilder:
     def __init__(self, inputs: InversionInputs) -> None:
         self.inputs = inputs
         self._parts = inputs.model.unknowns.parts
-        self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
+        self.direct = [inputs.data.direct_observations(index, part) for index, part in enumerate(self._parts)]
         self.factors = [
             FactorBuilder(part.space, data, inputs.expand) for part, data in zip(self._parts, self.direct, strict=True)
         ]
@@ -83,9 +83,9 @@ class ProblemBuilder:
     def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
         """Return a factor of the ``prior`` of part ``index``, before any data. The user's own is factored only once."""
         if prior is not self.inputs.prior_specs[index].field:
-            return self.factors[index].whole(prior, INACCURATE if final else None)
+            return self.factors[index].full_factor(prior, FITTED_PRIOR_TOLERANCE if final else None)
         if index not in self._given_factors:
-            self._given_factors[index] = self.factors[index].whole(prior, ACCURATE)
+            self._given_factors[index] = self.factors[index].full_factor(prior, GIVEN_PRIOR_TOLERANCE)
         return self._given_factors[index]
 
     def problem(self, hyperparameters: Hyperparameters, looseness: float = 0.0, final: bool = False) -> ReducedProblem:
@@ -97,15 +97,15 @@ class ProblemBuilder:
         inputs, data, settings = self.inputs, self.inputs.data, self.inputs.settings
         fitted = hyperparameters.noise
         with_fitted_noise = fitted.added_to(data)
-        is_in_loss = data.of_state.copy()
+        is_in_loss = data.is_state.copy()
         factors: list[CovarianceFactor] = []
         truncated_modes = None
         unresolved = np.zeros(inputs.model.unknowns.size)
         draws = np.empty((inputs.model.unknowns.size, PRIOR_DRAWS))
         for index, (field, part) in enumerate(zip(self.priors(hyperparameters), self._parts, strict=True)):
             whole = self.unconditioned(index, field, final)
-            direct = with_fitted_noise.of_part(index, part)
-            draws[part.place] = anomalies(whole, stream(0, "spread", index), PRIOR_DRAWS)
+            direct = with_fitted_noise.direct_observations(index, part)
+            draws[part.place] = draw_anomalies(whole, random_stream(0, "spread", index), PRIOR_DRAWS)
             if final and settings.parameter_modes is not None:
                 modes = inputs.all_modes(field.conditioned(direct), None)
                 factors.append(leading := modes.truncated(settings.parameter_modes))
@@ -115,12 +115,12 @@ class ProblemBuilder:
                 own_rows = np.flatnonzero(data.parameter.block == index)
                 factor, is_in_loss[own_rows] = self.factors[index].conditioned(whole, direct)
                 factors.append(factor)
-        prior = stacked(factors, [part.place for part in self._parts])
+        prior = stack_factors(factors, [part.place for part in self._parts])
         start, solution = self._start(prior, hyperparameters)
         self.scales = scales = self._scales(solution, draws, fitted.is_outlier(data))
-        variance = fitted.own_variances(data, scales.noise) + data.of_state * (looseness * scales.spread) ** 2
+        variance = fitted.independent_variances(data, scales.noise) + data.is_state * (looseness * scales.spread) ** 2
         if truncated_modes is not None:
-            left_out = truncated_modes @ stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
+            left_out = truncated_modes @ random_stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
         rows = np.flatnonzero(is_in_loss)
         noise = GaussianNoise(np.sqrt(variance[rows]), with_fitted_noise.noise_blocks(rows))
@@ -168,7 +168,7 @@ class ProblemBuilder:
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
         predicted = data.operator(y, u)
-        values = np.where(is_outlier, predicted, data.joined("values"))
+        values = np.where(is_outlier, predicted, data.column("values"))
         size = np.sqrt(data.component_means(predicted**2 + values**2))
         spread = np.sqrt(data.component_means(of_data))
         if not np.isfinite(size + spread).all():
@@ -182,7 +182,7 @@ class ProblemBuilder:
         errors = np.sqrt(data.component_sums((data.operator(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
-        noise = np.maximum(data.joined("noise"), np.where(data.joined("exact"), EXACT_NOISE, LEAST_NOISE) * spread)
+        noise = np.maximum(data.column("noise"), np.where(data.column("exact"), EXACT_NOISE, LEAST_NOISE) * spread)
         units = np.empty(0)
         steady = model.steady
         if steady is not None:
@@ -205,7 +205,7 @@ def _report_noise_floor(likelihood: Likelihood) -> Iterator[Finding]:
     """Report each group of observations whose noise had to be raised by more than was stated and fitted."""
     data = likelihood.fitted.added_to(likelihood.data)
     std = cast(GaussianNoise, likelihood.noise).std
-    added = np.maximum(std**2 - data.joined("noise")[likelihood.rows] ** 2, 0.0)
+    added = np.maximum(std**2 - data.column("noise")[likelihood.rows] ** 2, 0.0)
     is_counted = ~likelihood.fitted.is_outlier(data)[likelihood.rows]
     for group in np.unique(data.group[likelihood.rows[is_counted]]):
         is_member = is_counted & (data.group[likelihood.rows] == group)

@@ -10,11 +10,11 @@ from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperpar
 from rpickle_fd.inference.problem import Problem, Provenance
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.fitted_noise import FittedNoise
-from rpickle_fd.priors.factors import INACCURATE
+from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE
 from rpickle_fd.priors.fields import KernelField
 from rpickle_fd.priors.maps import CovarianceFactor
 from rpickle_fd.priors.normal import PriorMean
-from rpickle_fd.priors.stacked import parts_of
+from rpickle_fd.priors.stacked import unstack_factors
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.findings import Finding, listed
 from .formulation import Formulation
@@ -38,14 +38,14 @@ def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: H
     given = inputs.settings.described()
     chosen = [name for name, value in given.items() if value is None and found.get(name) is not None]
 
-    factor_errors = [part.error for part in parts_of(prior) if isinstance(part, VecchiaFactor)]
+    factor_errors = [part.relative_error for part in unstack_factors(prior) if isinstance(part, VecchiaFactor)]
     settings = given | found | _describe_noise(inputs, hyperparameters.noise)
     settings |= {
         "state": formulation.name,
         "root": "sparse" if factor_errors else "modes",
         "root_error": max(factor_errors, default=0.0),
         "parameter_modes": len(prior),
-        "parameter_variance_share": prior.share,
+        "parameter_variance_share": prior.variance_fraction,
         "chosen_from_data": chosen,
     }
     findings = [*hyperparameters.findings, *_report_priors(settings), *problem.provenance.findings]
@@ -62,7 +62,7 @@ def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) ->
     given = {name: getattr(spec, name) for name in MATERN_SETTINGS if getattr(spec, name) is not None}
     stated = {name: value for name, value in Settings(**given).described().items() if name in given}
     if isinstance(spec.mean, PriorMean):
-        stated |= spec.mean.described()
+        stated |= spec.mean.as_settings()
     return asdict(estimated) | stated
 
 
@@ -105,7 +105,7 @@ def _report_priors(settings: dict[str, Any]) -> Iterator[Finding]:
         error = settings["root_error"]
         yield Finding(
             f"The prior's Vecchia approximation gives its standard deviations to within {error:.1%}.",
-            "Give parameter_modes, or a rougher kernel." if error > INACCURATE else None,
+            "Give parameter_modes, or a rougher kernel." if error > FITTED_PRIOR_TOLERANCE else None,
         )
 
 

@@ -54,7 +54,9 @@ class InversionInputs:
     @cached_property
     def data(self) -> ObservationSet:
         """All the observations, with replicates merged."""
-        return ObservationSet.merged(self.parameter_data, self.state_data, self.significance, self.model.unknowns.parts)
+        return ObservationSet.grouped(
+            self.parameter_data, self.state_data, self.significance, self.model.unknowns.parts
+        )
 
     @cached_property
     def external_objects(self) -> list[object]:
@@ -67,7 +69,7 @@ class InversionInputs:
         usual = self.expand(field, None, ensemble)
         if wanted is None:
             return usual
-        found = len(usual) if wanted >= 1 else usual.share
+        found = len(usual) if wanted >= 1 else usual.variance_fraction
         return self.expand(field, wanted, ensemble) if wanted > found else usual
 
     def expand(self, field: GaussianField, modes: int | float | None, ensemble: Ensemble | None = None) -> Expansion:

@@ -63,7 +63,7 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     return {
         f"{name} mean": prior.mean,
         f"{name} covariance": np.concatenate(sums),
-        f"{name} at some nodes": prior.sketch(),
+        f"{name} at some nodes": prior.covariance_signature(),
     }
 
 

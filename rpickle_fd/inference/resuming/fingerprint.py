@@ -10,8 +10,8 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.inference.posing.formulation import Formulation
 from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
-from rpickle_fd.observations.located import LocatedObservations, concatenated
-from rpickle_fd.priors.fields import probed
+from rpickle_fd.observations.located import LocatedObservations, join_columns
+from rpickle_fd.priors.fields import probe_covariance
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import plain
@@ -109,7 +109,7 @@ def _test_fields(model: ForwardModel) -> tuple[Array, Array]:
 
 def _nodes(model: ForwardModel) -> tuple[Array, Array]:
     """Return the position of the first node of the model's fields, and the offsets of all nodes from it."""
-    points = concatenated([each.space.points for each in (*model.unknowns, *model.states) if not each.space.scalar])
+    points = join_columns([each.space.points for each in (*model.unknowns, *model.states) if not each.space.scalar])
     origin = np.nan_to_num(points[0])
     return origin, np.nan_to_num(points - origin)
 
@@ -153,8 +153,8 @@ def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
         if spec.mean is not None:
             mean = read_mean(spec.mean, spec.part.space)
             fingerprint.add(f"{name} mean", mean.values)
-            if mean.levels.size:
-                fingerprint.add(f"{name} mean's deviation and zones", probed(mean.levels.T))
+            if mean.mean_factor.size:
+                fingerprint.add(f"{name} mean's deviation and zones", probe_covariance(mean.mean_factor.T))
         if spec.variance != inputs.settings.variance:
             fingerprint.add(f"{name} variance", spec.variance)
 

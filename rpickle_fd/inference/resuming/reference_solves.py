@@ -58,12 +58,14 @@ class ReferenceSolve:
         if old is None or old.shape != new.shape:
             return "other observations are merged"
         linear = data.operator.jacobian(y, u).linear
-        sizes = np.abs(new) + np.nan_to_num(abs(linear.of_parameter) @ np.abs(y) + abs(linear.of_state) @ np.abs(u))
+        sizes = np.abs(new) + np.nan_to_num(
+            abs(linear.parameter_matrix) @ np.abs(y) + abs(linear.state_matrix) @ np.abs(u)
+        )
         is_same = np.isclose(new, old, rtol=0, atol=PREDICTION_ROUNDING * np.nan_to_num(sizes), equal_nan=True)
         if is_same.all():
             return None
         row = int(np.argmin(is_same))
-        return f"{data.joined('names')[row]} read {old[row]:.9g} and now reads {new[row]:.9g}"
+        return f"{data.column('names')[row]} read {old[row]:.9g} and now reads {new[row]:.9g}"
 
 
 def changed_state(

@@ -13,7 +13,7 @@ from rpickle_fd.inference.optimization.gaussians import Gaussian, require_dense
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.linalg.distributed import unit_columns
-from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.mpi.executor import Executor
 from .method import SamplingMethod
@@ -92,7 +92,7 @@ class Laplace:
             if exact:
                 noise = unit_columns(gaussian.directions, columns)
             else:
-                streams = (stream(0, "variances", column) for column in range(ESTIMATED)[columns])
+                streams = (random_stream(0, "variances", column) for column in range(ESTIMATED)[columns])
                 noise = np.column_stack([rng.standard_normal(gaussian.directions) for rng in streams]) / ESTIMATED**0.5
             offsets = gaussian.offsets(noise[: problem.size], noise[problem.size :])
             return np.concatenate([np.sum(change**2, axis=1) for change in gaussian.point.field_jvp(offsets)])

@@ -9,7 +9,7 @@ from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.optimization.gaussians import require_dense
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.sampler import Draws
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.findings import Finding
 from .method import SamplingMethod
@@ -65,7 +65,7 @@ def independence_chain(log_weights: Array, numbers: Array, seed: int) -> Array:
     """Return the index of the proposal that the chain holds after each one. ``numbers`` select the random streams."""
     held = np.zeros(len(log_weights), dtype=int)
     for k in range(1, len(log_weights)):
-        threshold = np.log1p(-stream(seed, "accept", int(numbers[k])).random())
+        threshold = np.log1p(-random_stream(seed, "accept", int(numbers[k])).random())
         held[k] = k if threshold <= log_weights[k] - log_weights[held[k - 1]] else held[k - 1]
     return held
 

@@ -9,11 +9,11 @@ import numpy as np
 from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler, by_chain
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_choice, require_count
-from rpickle_fd.runtime.extras import extra
+from rpickle_fd.runtime.extras import import_optional
 from rpickle_fd.runtime.findings import Finding
-from rpickle_fd.runtime.mpi.sample_array import SampleArray, batches
+from rpickle_fd.runtime.mpi.sample_array import SampleArray, row_batches
 from .mass_matrices import MassMatrix, averaged_mass_matrix
 from .method import SamplingMethod
 from .rpickle import converged_samples
@@ -46,8 +46,8 @@ class Nuts(SamplingMethod):
     correlated = True
 
     def check(self, samples: int) -> None:
-        extra("mici", "mcmc")
-        extra("arviz", "mcmc")
+        import_optional("mici", "mcmc")
+        import_optional("arviz", "mcmc")
         require_count("chains", self.chains, 2)
         require_count("warmup", self.warmup, 10)
         require_count(f"samples, for {self.chains} chains,", samples, 4 * self.chains)
@@ -86,7 +86,7 @@ class Nuts(SamplingMethod):
             mass, starts = driver.checkpoints.stage(f"nuts-metric-{minimum}", from_rpickle)
         else:
             mass = MassMatrix()
-            starts = stream(driver.seed, "starts").standard_normal((self.chains, problem.size))
+            starts = random_stream(driver.seed, "starts").standard_normal((self.chains, problem.size))
             if estimate.search is not None and estimate.search.found > 1:  # The draws could lead to any minimum.
                 starts[:] = estimate.coefficients
         return _NutsSampler(problem, estimate.coefficients, mass, starts, self)
@@ -96,7 +96,9 @@ class Nuts(SamplingMethod):
         stride = math.ceil(size / MONITORED_COEFFICIENTS)
         total = {"r_hat": 0.0, "effective_size_median": 0.0, "effective_size_least": 0.0}
         for minimum, table in tables.items():
-            own = mixing(np.vstack([np.array(batch[:, :size:stride]) for batch in batches(table.rows)]), self.chains)
+            own = mixing(
+                np.vstack([np.array(batch[:, :size:stride]) for batch in row_batches(table.rows)]), self.chains
+            )
             total["r_hat"] = max(own.pop("r_hat"), total["r_hat"])
             for name, effective in own.items():
                 total[name] += effective * float(np.sum(minimum_of == minimum) / len(table.rows))
@@ -113,7 +115,7 @@ class _NutsSampler(Sampler):
         self._origin = origin
         self._mass = mass
         self._starts = starts
-        self._mici = mici = extra("mici", "mcmc")
+        self._mici = mici = import_optional("mici", "mcmc")
         system = mici.systems.EuclideanMetricSystem(self._loss, grad_neg_log_dens=self._gradient_and_loss)
         self._integrator = mici.integrators.LeapfrogIntegrator(system)
         self._transition = mici.transitions.MultinomialDynamicIntegrationTransition(system, self._integrator)
@@ -127,7 +129,7 @@ class _NutsSampler(Sampler):
 
     def step(self, chain: Chain, state: ChainState) -> ChainState:
         assert chain.step is not None
-        rng = stream(chain.seed, "nuts", chain.step * self._count + chain.number)
+        rng = random_stream(chain.seed, "nuts", chain.step * self._count + chain.number)
         self._integrator.step_size = float(state.stats["step_size"])
         adaptation = {name: float(state.stats[f"_{name}"]) for name in ADAPTATION}
         with np.errstate(over="ignore", invalid="ignore"):
@@ -180,7 +182,7 @@ def places_in_chains(minimum_of: Array, chains: int) -> Array:
 
 def mixing(values: Array, chains: int) -> dict[str, float]:
     """Return ArviZ's largest R-hat, and its median and least bulk effective sample size, over the columns."""
-    arviz = extra("arviz", "mcmc")
+    arviz = import_optional("arviz", "mcmc")
     columns = np.moveaxis(by_chain(values, chains), 2, 0)
     ess = [float(arviz.ess(column)) for column in columns]
     return {

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rpickle_fd.linalg.c_library import CLibrary, integers
-from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
+from rpickle_fd.linalg.c_library import CLibrary, as_int32
+from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, random_stream
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 
 #: The most halvings of the grid. Three coordinates of this many bits fit in one integer.
@@ -54,12 +54,12 @@ class Ordering:
         self._points = (points if places is None else _normalize_and_jitter(places))[self.order]
         self._graphs: dict[int, NeighbourGraph] = {}
 
-    def count_after(self, halvings: int) -> int:
+    def count_after_halvings(self, halvings: int) -> int:
         """Return how many leading nodes it takes to cover every occupied box of the grid after so many ``halvings``."""
         return sum(self._level_sizes[: halvings + 2])
 
     @cached_property
-    def nearness(self) -> Array:
+    def spatial_index(self) -> Array:
         """The index of each node in a spatial sort. Nodes with consecutive indices are near each other."""
         numbers = np.empty(len(self.order), np.int32)
         numbers[self.order[self._spatial_order]] = np.arange(len(numbers))
@@ -77,7 +77,7 @@ class Ordering:
             later = self._spatial_order[self._spatial_order >= self._first_count]
             wanted = np.append(np.arange(self._first_count), later)
             sequence, stack, progress = np.zeros((3, size), np.int32)
-            _c("topological_order", size, count, dependencies, integers(wanted), progress, stack, sequence)
+            _c("topological_order", size, count, dependencies, as_int32(wanted), progress, stack, sequence)
             neighbours = np.empty_like(dependencies)
             for rows in blocks(size, BATCH):
                 places = dependencies[sequence[rows]]
@@ -97,7 +97,7 @@ def _normalize_and_jitter(points: Array) -> Array:
     The jitter breaks ties, which a regular mesh is full of, the same way whatever the rounding.
     """
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
-    return points + 1e-6 * stream(0, "ordering").random(points.shape)
+    return points + 1e-6 * random_stream(0, "ordering").random(points.shape)
 
 
 def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
@@ -108,7 +108,7 @@ def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
     taken = np.zeros(len(points), dtype=bool)
     taken[first] = True
     levels = [first]
-    priority = stream(0, "levels").random(len(points))
+    priority = random_stream(0, "levels").random(len(points))
     for level in range(LEVELS):
         if taken.all():
             break

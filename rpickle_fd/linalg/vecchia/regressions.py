@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.linalg.c_library import CLibrary, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, as_doubles, as_int32
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.replicas import parallel_map
@@ -63,7 +63,7 @@ def stationary_covariances(kernels: Sequence[Any], constant: float, points: Arra
 
     Each kernel has a ``length`` and a method ``of_distance``.
     """
-    points = doubles(points)
+    points = as_doubles(points)
     dimension = points.shape[1]
 
     def pairs(groups: Array) -> Array:
@@ -71,15 +71,15 @@ def stationary_covariances(kernels: Sequence[Any], constant: float, points: Arra
         distances = np.empty((_pair_count(size), count))
         total: Array | float = constant
         for term in kernels:
-            lengths = doubles(np.broadcast_to(term.length, dimension))
-            _c("distances", count, size, integers(groups), dimension, points, lengths, np.empty(groups.size), distances)
+            lengths = as_doubles(np.broadcast_to(term.length, dimension))
+            _c("distances", count, size, as_int32(groups), dimension, points, lengths, np.empty(groups.size), distances)
             total = term.of_distance(distances) + total
         return np.asarray(total)
 
     return lambda groups: lambda batch: pairs(groups[batch])
 
 
-def from_blocks(
+def tabulated_covariances(
     between: Callable[[Array, Array], Array], nearness: Array, nugget: Array | None = None
 ) -> GroupCovariances:
     """Return the covariances of groups for any covariance function, evaluated through a table.
@@ -94,7 +94,7 @@ def from_blocks(
 
     def tabulated(groups: Array) -> PairCovariances:
         _, firsts, members = np.unique(nearness[groups], return_index=True, return_inverse=True)
-        pairs = _tabulate_pairs(between, groups.ravel()[firsts], integers(members.reshape(groups.shape)))
+        pairs = _tabulate_pairs(between, groups.ravel()[firsts], as_int32(members.reshape(groups.shape)))
         if nugget is not None:
             pairs[:, _diagonal_pairs(groups.shape[1])] += nugget[groups]
         return lambda batch: pairs[batch].T.copy()
@@ -114,16 +114,16 @@ def _tabulate_pairs(between: Callable[[Array, Array], Array], variables: Array, 
     partners, partner_starts = sharing.col[onward], _label_starts(sharing.row[onward])
     tiles = zip(blocks(len(variables), TILE), np.split(variables[partners], partner_starts[1:-1]), strict=True)
     table = np.concatenate([np.ravel(between(variables[rows], others)) for rows, others in tiles], dtype=float)
-    uses = _label_starts(members.ravel()), integers(np.argsort(members, axis=None))
+    uses = _label_starts(members.ravel()), as_int32(np.argsort(members, axis=None))
     result = np.empty((count, _pair_count(size)))
-    tiling = TILE, partner_starts, integers(partners), table
+    tiling = TILE, partner_starts, as_int32(partners), table
     _c("scatter_table", size, members, len(variables), *uses, *tiling, np.empty(len(variables), np.int32), result)
     return result
 
 
 def _label_starts(labels: Array) -> Array:
     """Return where each label starts, and where the last ends, once ``labels`` is sorted."""
-    return integers(np.append(0, np.cumsum(np.bincount(labels))))
+    return as_int32(np.append(0, np.cumsum(np.bincount(labels))))
 
 
 def _regress_last_member(covariances: Array, groups: Array) -> Array:

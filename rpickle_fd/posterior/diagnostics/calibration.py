@@ -17,10 +17,10 @@ from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws, Sampler
 from rpickle_fd.inference.samplers.methods import METHODS, checked_method
 from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_choice, require_count
 from rpickle_fd.runtime.petsc_options import split_parameters
-from rpickle_fd.runtime.progress import hidden
+from rpickle_fd.runtime.progress import hide_progress
 
 #: A sampler that is exact fails the test with this probability, over all the quantities together.
 SIGNIFICANCE = 0.01
@@ -181,7 +181,7 @@ def check_calibration(
 
     def rank_truth(number: int) -> tuple[Array, bool] | None:
         """Simulate and invert one truth. Return its ranks and whether any sample differs from it, or None."""
-        rng = stream(seed, "truth", number)
+        rng = random_stream(seed, "truth", number)
         truth = _solvable_draw(problem, rng)
         simulated = problem.with_simulated_data(truth, rng.standard_normal(problem.rows))
         true_draw = Draws(tested.name, truth.coefficients[None], problem.stored_state(truth.u)[None])
@@ -199,7 +199,7 @@ def check_calibration(
         return _ranks(true_value, values, rng), bool(np.any(values != true_value))
 
     def rank_quietly(number: int) -> tuple[Array, bool] | None:
-        with hidden(), warnings.catch_warnings():
+        with hide_progress(), warnings.catch_warnings():
             warnings.simplefilter("ignore", InversionWarning)
             return rank_truth(number)
 

@@ -27,11 +27,11 @@ def report_fitted_noise(data: ObservationSet, noise: FittedNoise) -> Iterator[Fi
 
 def report_leave_one_out(data: ObservationSet, noise: FittedNoise, predictions: LeaveOneOut) -> Iterator[Finding]:
     """Report the coverage of the leave-one-out ``predictions``, and the observations that conflict with theirs."""
-    names, errors = data.joined("names")[predictions.rows], predictions.errors
+    names, errors = data.column("names")[predictions.rows], predictions.errors
     z = np.abs(errors / predictions.deviations)
     is_outlier = noise.is_outlier(data)[predictions.rows]
     for kind in KINDS:
-        of_kind = data.of_state[predictions.rows] == (kind == "state")
+        of_kind = data.is_state[predictions.rows] == (kind == "state")
         if not of_kind.any():
             continue
         table = {"names": names, "errors": errors, "deviations": predictions.deviations}
@@ -72,7 +72,7 @@ def _report_coverage(kind: str, errors: Array, z: Array, has_outliers: bool) -> 
 
 def _report_outliers(data: ObservationSet, noise: FittedNoise, kind: str) -> Finding:
     """Name the outliers among the observations of one ``kind``, the farthest off first."""
-    names = data.joined("names")
+    names = data.column("names")
     pairs = zip(noise.outliers, noise.outlier_residuals, strict=True)
     outliers = [(names[row], residual) for row, residual in pairs if data.groups[data.group[row]].kind == kind]
     for conflict in filter(None, getattr(data, kind).conflict):
@@ -90,10 +90,11 @@ def _report_outliers(data: ObservationSet, noise: FittedNoise, kind: str) -> Fin
 def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding]:
     """Report replicates that disagree. Exact values may differ by a tenth of the deviation of their field's data."""
     far = [
-        f"{name[:60]} (by about {conflict.deviation:.2g})"
+        f"{name[:60]} (by about {conflict.extra_std:.2g})"
         for name, conflict, block in zip(data.names, data.conflict, data.block, strict=True)
         if conflict
-        and conflict.deviation > (OUTLIER_DISTANCE * conflict.stated or 0.1 * data.values[data.block == block].std())
+        and conflict.extra_std
+        > (OUTLIER_DISTANCE * conflict.stated_std or 0.1 * data.values[data.block == block].std())
     ]
     if far:
         yield Finding(
@@ -124,7 +125,7 @@ def _report_extra_noise(data: ObservationSet, errors: FittedNoise) -> Iterator[F
             continue
         rows = kept & (data.group == number)
         # Exact values are allowed an extra noise of 1% of their standard deviation.
-        allowed = 4 * data.variances[rows].mean() or 1e-4 * data.joined("values")[rows].var()
+        allowed = 4 * data.variances[rows].mean() or 1e-4 * data.column("values")[rows].var()
         yield Finding(
             f"The {data.groups[number].label} have an extra noise of {np.sqrt(extra):.2g}, which neither their stated "
             "noise nor the model explains. It was added to their noise.",

@@ -40,8 +40,8 @@ def report_misfit(posterior: Posterior, problem: Problem, likelihood: Likelihood
         # Where the MAP misses the data too, the linearization is not to blame.
         advice = TOO_NONLINEAR if is_linearized and not _too_large(at_map[in_group]) else problem.misfit_advice
         yield _report_group(data, rows[in_group], misfits[in_group], residuals[in_group], advice)
-    blocks = data.joined("block")[rows]
-    of_state = data.of_state[rows] & is_counted
+    blocks = data.column("block")[rows]
+    of_state = data.is_state[rows] & is_counted
     is_mixed = len(posterior.layout.states[0].space.blocks) > 1
     for block in np.unique(blocks[of_state & (blocks != DERIVED)]):
         name = f"forward_misfit_{block}" if is_mixed else "forward_misfit"
@@ -69,7 +69,7 @@ def _misfits(posterior: Posterior, problem: Problem, likelihood: Likelihood) -> 
 def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: Array, advice: str) -> Finding:
     """Report the ``misfits`` of the ``rows`` of one group, with ``advice`` if the whitened ``residuals`` are large."""
     group = data.groups[data.group[rows[0]]]
-    spread = float(data.joined("values")[rows].std())
+    spread = float(data.column("values")[rows].std())
     subject = "Run through the forward model, sampled parameters" if group.kind == "state" else "The samples"
     variation = f"; they vary by {spread:.3g}" if spread else ""
     sentence = (
@@ -78,7 +78,7 @@ def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: 
     )
     if not _too_large(residuals):
         return Finding(sentence)
-    names = data.joined("names")[rows]
+    names = data.column("names")[rows]
     worst = np.argsort(-residuals)[: np.clip(np.sum(residuals > 3), 1, 5)]
     listed = "; ".join(f"{names[k]} ({residuals[k]:.2g} times)" for k in worst)
     return Finding(f"{sentence} The samples do not reproduce the data well, least of all {listed}.", advice)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpickle_fd.inference.sampler import Draws, by_chain
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.sample_array import batches
+from rpickle_fd.runtime.mpi.sample_array import row_batches
 
 #: The errors are medians over at most this many coefficients, evenly spaced.
 MONITORED_COEFFICIENTS = 200
@@ -20,7 +20,7 @@ def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
     """
     count, size = draws.coefficients.shape
     values = np.vstack(
-        [np.array(batch[:, :: math.ceil(size / MONITORED_COEFFICIENTS)]) for batch in batches(draws.coefficients)]
+        [np.array(batch[:, :: math.ceil(size / MONITORED_COEFFICIENTS)]) for batch in row_batches(draws.coefficients)]
     )
     values = values[:, np.ptp(values, axis=0) > 0]
     if count < 4 or not values.size:

@@ -11,7 +11,7 @@ from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.priors.stacked import restricted
+from rpickle_fd.priors.stacked import marginal_prior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.findings import MOST_LISTED, Diagnostics, Finding
 from .fitted import report_fitted_noise, report_leave_one_out
@@ -103,7 +103,7 @@ def _report_identifiability(posterior: Posterior, information: DegreesOfFreedomF
     deviations = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
     weak = [name for name, count in information.by_unknown.items() if name not in numbers and count < FEW_DIRECTIONS]
     weak += [name for name, deviation in zip(numbers, deviations, strict=True) if deviation > UNCHANGED]
-    columns = {part.name: restricted(posterior.prior, part.place)[1] for part in posterior.model.unknowns.parts}
+    columns = {part.name: marginal_prior(posterior.prior, part.place)[1] for part in posterior.model.unknowns.parts}
     weak = [name for name in weak if name in columns and _could_be_prior(posterior.coefficients[:, columns[name]])]
     if weak:
         yield Finding(

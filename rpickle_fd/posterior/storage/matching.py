@@ -76,12 +76,12 @@ class Reordering:
         if not isinstance(stored, StackedPrior):
             return stored
         places = []
-        for part in stored.places:
+        for part in stored.field_slices:
             for unknown, old in zip(self.unknowns, self._stored_places(), strict=True):
                 if old.start <= part.start < old.stop:
                     shift = unknown.place.start - old.start
                     places.append(slice(part.start + shift, part.stop + shift, part.step))
-        return replace(stored, places=places)
+        return replace(stored, field_slices=places)
 
     def _stored_places(self) -> list[slice]:
         sizes = np.array([unknown.space.size for unknown in self.unknowns])

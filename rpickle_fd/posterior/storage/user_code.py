@@ -41,7 +41,7 @@ def require_same_data(posterior: Posterior, given: ObservationSet, path: Path) -
         raise StorageError(f"{path} holds no data, so load it without any")
     stored = likelihood.data
     for kind in ("parameter", "state"):
-        old, new = getattr(stored, kind), getattr(given, kind).merged(stored.significance)
+        old, new = getattr(stored, kind), getattr(given, kind).merge_replicates(stored.significance)
         pairs = (old.values, new.values), (old.noise, new.noise)
         if len(old) != len(new) or not all(np.allclose(np.sort(a), np.sort(b), 1e-9, 0) for a, b in pairs):
             raise StorageError(f"{path} holds other {kind}_data than were given: give all the data that were inverted")

@@ -57,7 +57,7 @@ def write_record(path: Path, record: Record) -> None:
                     batch = np.asarray(array[rows], order="C")
                     dataset[rows] = batch
                     checksum = zlib.crc32(batch, checksum)
-                    sample_array.release(array)
+                    sample_array.release_pages(array)
                 dataset.attrs["crc32"] = checksum
 
     write_atomically(path, write)

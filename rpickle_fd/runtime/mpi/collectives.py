@@ -6,7 +6,7 @@ from mpi4py import MPI
 from rpickle_fd.runtime.arrays import Array
 
 
-def concatenated(local: Array, comm: MPI.Comm) -> Array:
+def allgather_rows(local: Array, comm: MPI.Comm) -> Array:
     """Return the rows of all ranks, concatenated in the order of the ranks."""
     if comm.size == 1:
         return local
@@ -17,10 +17,15 @@ def concatenated(local: Array, comm: MPI.Comm) -> Array:
     return whole
 
 
-def summed(term: Array, comm: MPI.Comm) -> Array:
+def allreduce_sum(term: Array, comm: MPI.Comm) -> Array:
     """Return the sum of an array over the ranks. The argument may be overwritten."""
     if comm.size == 1:
         return term
     total = np.ascontiguousarray(term)
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+def rank_offset(comm: MPI.Comm, count: int) -> int:
+    """Return the total ``count`` of the lower ranks, which is the global index of this rank's first item."""
+    return sum(comm.allgather(count)[: comm.rank])

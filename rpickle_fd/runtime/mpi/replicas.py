@@ -49,7 +49,7 @@ class _ReplicaGroup:
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
 
-    def round(self, work: Callable[[Item], Result], items: Sequence[Item], position: object) -> list[Result]:
+    def run_round(self, work: Callable[[Item], Result], items: Sequence[Item], position: object) -> list[Result]:
         """Run one of the leading ``items`` on each replica, and return the valid results in order, on all replicas.
 
         ``position`` identifies the loop and the round, for :meth:`check_in_sync`.
@@ -97,7 +97,7 @@ def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
         return work()
     group = _ReplicaGroup(comm)
     try:
-        with _working(group), _suppress_output() if comm.rank else nullcontext():
+        with _active_group(group), _suppress_output() if comm.rank else nullcontext():
             return work()
     except _OutOfSync:
         return None
@@ -118,7 +118,7 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_ke
     loop = len(items), *map(digest, sync_keys)
     done = 0
     while done < len(items):
-        results = group.round(work, items[done:], (loop, done))
+        results = group.run_round(work, items[done:], (loop, done))
         done += len(results)
         while results:
             yield results.pop(0)
@@ -148,14 +148,14 @@ def _allgather_results(comm: Any, local: object, count: int) -> list[Any]:
 def _run_item(work: Callable[[Item], Result], item: Item) -> Any:
     """Return ``work(item)`` with its nested loops run serially, or a :class:`_Failure` if it raises."""
     try:
-        with _working(None):
+        with _active_group(None):
             return work(item)
     except Exception as error:
         return _Failure(error)
 
 
 @contextmanager
-def _working(group: _ReplicaGroup | None) -> Iterator[None]:
+def _active_group(group: _ReplicaGroup | None) -> Iterator[None]:
     """Make ``group`` the one that :func:`parallel_map` uses inside the context."""
     before, _ReplicaGroup.current = _ReplicaGroup.current, group
     try:

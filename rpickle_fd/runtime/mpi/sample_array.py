@@ -47,7 +47,7 @@ class SampleArray:
     def set(self, numbers: int | Array, rows: Array) -> None:
         """Store the ``rows`` at the indices ``numbers``."""
         self.rows[numbers] = rows
-        release(self.rows)
+        release_pages(self.rows)
 
     def complete(self) -> Array:
         """Combine the rows that the ranks have set, and return the whole array. Collective."""
@@ -57,32 +57,32 @@ class SampleArray:
         comm.Barrier()
         nodes = comm.Split(0 if self._first_of_node else MPI.UNDEFINED)
         if self._first_of_node:
-            for batch in batches(self.rows) if nodes.size > 1 else ():
+            for batch in row_batches(self.rows) if nodes.size > 1 else ():
                 nodes.Allreduce(MPI.IN_PLACE, batch)
             nodes.Free()
         comm.Barrier()
         return self.rows
 
 
-def selected(rows: Array, chosen: Array, executor: Executor, folder: Path | None = None) -> Array:
+def select_rows(rows: Array, chosen: Array, executor: Executor, folder: Path | None = None) -> Array:
     """Return ``rows[chosen]``, on disk if it is large. Collective."""
     if np.array_equal(chosen, np.arange(len(chosen))):
         return rows[: len(chosen)]
     result = SampleArray(executor, len(chosen), rows.shape[1], folder)
     for number, old in enumerate(chosen if executor.is_root else ()):
         result.set(number, rows[old])
-        release(rows)
+        release_pages(rows)
     return result.complete()
 
 
-def batches(rows: Array, width: int = 0) -> Iterator[Array]:
+def row_batches(rows: Array, width: int = 0) -> Iterator[Array]:
     """Yield batches of consecutive rows, small enough for memory even if each row is expanded to ``width`` numbers."""
     for part in blocks(len(rows), max(BATCH_BYTES // (8 * max(rows.shape[1], width, 1)), 1)):
         yield rows[part]
-        release(rows)
+        release_pages(rows)
 
 
-def release(rows: Array) -> None:
+def release_pages(rows: Array) -> None:
     """Drop the resident pages of a memory-mapped array. The file keeps their contents."""
     mapped = getattr(rows, "_mmap", None)
     if mapped is not None:

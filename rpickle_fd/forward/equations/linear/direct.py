@@ -12,7 +12,7 @@ from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.aij import entries_of
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from .nullspace import NullspaceProjector
 
@@ -85,7 +85,7 @@ class _UnpivotedFactor:
     def factor(self) -> bool:
         """Factor the matrix, and return False if that breaks down."""
         with self._event:
-            return self._factor.make(entries_of(self._matrix, self._fronts.matrix_entries), self._symmetric)
+            return self._factor.factorize(entries_of(self._matrix, self._fronts.matrix_entries), self._symmetric)
 
     def solve(self, right: Array, transposed: bool) -> Array:
         return self._factor.solve(right, transposed)
@@ -150,7 +150,7 @@ class SymmetryProbe:
         self._matrix = matrix
         self._fields = fields
         self._times = MatrixProduct(matrix)
-        self._probe = stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
+        self._probe = random_stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
         self._diagonal = matrix.createVecLeft()
 
     def inspect(self) -> tuple[bool, bool]:

@@ -10,11 +10,10 @@ from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import basis_vectors
-from rpickle_fd.runtime.mpi.collectives import summed
-from rpickle_fd.runtime.mpi.offsets import first_index
+from rpickle_fd.runtime.mpi.collectives import allreduce_sum, rank_offset
 from .row_scaling import PROBE_COUNT
 
 #: A constant is in the nullspace if it changes each field's residual by this fraction of what a random field does.
@@ -46,7 +45,7 @@ class NullspaceProjector:
         pivots = la.qr(self._basis.T * preference, mode="r", pivoting=True)[1]
         #: This rank's rows that are pinned, in its own numbering and in that of the whole matrix.
         self.pins = np.flatnonzero(np.isin(rows, pivots[: self._basis.shape[1]]))
-        self.global_pins = (first_index(comm, len(rows)) + self.pins).astype(fd.PETSc.IntType)
+        self.global_pins = (rank_offset(comm, len(rows)) + self.pins).astype(fd.PETSc.IntType)
 
     def with_nullspace_part(self, u: Array, like: Array) -> Array:
         """Return the whole state ``u``, with the part in the nullspace that ``like`` has."""
@@ -73,7 +72,7 @@ class NullspaceProjector:
     def projection_rounding(self, terms: Array) -> Array:
         """Return what to add to each row's ``terms`` for the rounding that a projection spreads over all rows."""
         sizes = np.abs(self._right)
-        return PROJECTION_ROUNDING * sizes @ summed(sizes.T @ terms, self._comm)
+        return PROJECTION_ROUNDING * sizes @ allreduce_sum(sizes.T @ terms, self._comm)
 
     def _left_basis(self, symmetric: bool) -> Array | None:
         """Return this rank's rows of the left nullspace, or None if that is not known."""
@@ -81,7 +80,7 @@ class NullspaceProjector:
 
     def _project_out(self, basis: Array | None, values: Array) -> Array:
         """Return a copy of ``values`` without their part along the orthonormal ``basis``."""
-        return values.copy() if basis is None else values - basis @ summed(basis.T @ values, self._comm)
+        return values.copy() if basis is None else values - basis @ allreduce_sum(basis.T @ values, self._comm)
 
 
 class ConstantNullspaceDetector:
@@ -115,7 +114,7 @@ class ConstantNullspaceDetector:
         for index in self.candidates:
             block = space.blocks[index]
             direction = np.zeros(space.size)
-            direction[block] = stream(0, "pressure").standard_normal(block.stop - block.start)
+            direction[block] = random_stream(0, "pressure").standard_normal(block.stop - block.start)
             of_rough = self._fields.norms(times(direction))
             direction[block] = 1.0
             change = times(direction)
@@ -133,7 +132,7 @@ class ConstantNullspaceDetector:
 
         A ratio of norms would lose the few rows of a Robin condition beside those of a very conductive zone.
         """
-        rng = stream(0, "level")
+        rng = random_stream(0, "level")
         sizes = np.zeros(len(change))
         direction = np.zeros(self._space.size)
         for _ in range(PROBE_COUNT):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rpickle_fd.forward.spaces.fields import FieldPartition
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 
 #: The size of a row's entries is estimated from this many random products, which also a matrix-free operator has.
 PROBE_COUNT = 3
@@ -22,7 +22,7 @@ class RowScaling:
 
     def __init__(self, fields: FieldPartition, owned: Array, size: int) -> None:
         self.fields = fields
-        self._probes = stream(0, "terms").standard_normal((PROBE_COUNT, size))[:, owned]
+        self._probes = random_stream(0, "terms").standard_normal((PROBE_COUNT, size))[:, owned]
         self._counts = np.maximum(fields.norms(np.ones(len(owned))), 1.0)
 
     def entry_sizes(self, times: Callable[[Array], Array]) -> Array:

@@ -18,7 +18,7 @@ from rpickle_fd.forward.forms.expressions import by_creation, terminals
 from rpickle_fd.forward.spaces.cells import cell_incidence, cell_neighbours
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, Operator, stream
+from rpickle_fd.runtime.arrays import Array, Operator, random_stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import condition_value
 from rpickle_fd.runtime.internals.pyadjoint_internals import working_on
@@ -132,7 +132,7 @@ class TapedResidual:
 
         A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it.
         """
-        rng = stream(0, "replay")
+        rng = random_stream(0, "replay")
         moved = []
         for space, values, columns in zip(self._spaces, (y, u), self._columns, strict=True):
             sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
@@ -165,7 +165,7 @@ class TapedResidual:
         if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
             return None
         columns = self._columns[block]
-        direction = stream(0, "sparsity").uniform(0.5, 1.5, len(columns.labels))
+        direction = random_stream(0, "sparsity").uniform(0.5, 1.5, len(columns.labels))
         probes = [direction * (columns.labels == field) for field in range(columns.count)]
         images = [product(probe) for probe in probes]
 

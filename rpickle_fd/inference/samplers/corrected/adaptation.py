@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from .hamiltonian import Hamiltonian, has_exact_gradient
 from .manifold import ManifoldPoint, log_determinant_gradient
@@ -78,7 +78,7 @@ def pcn_step(chains: PilotChains) -> float | None:
     smallest = float(np.clip(np.sqrt(chains.total_variance / chains.driver.problem.size), 1e-9, 1.0))
 
     def jump(number: int) -> Array:
-        rng = stream(chains.driver.seed, "pCN", number)
+        rng = random_stream(chains.driver.seed, "pCN", number)
         end = pcn(chains.driver.problem, ManifoldPoint(chains.point(chains.starts[number])), smallest, rng)
         return np.array([_squared_jump(chains, number, end)])
 
@@ -132,7 +132,7 @@ def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: 
     starts = chains.starts
 
     def row(number: int) -> Array:
-        rng = stream(chains.driver.seed, name, number)
+        rng = random_stream(chains.driver.seed, name, number)
         trajectory = hamiltonian.trajectory(ManifoldPoint(chains.point(starts[number])), step_size, steps, rng)
         figures = np.zeros((2, steps))
         for index, (proposal, log_ratio) in enumerate(trajectory):

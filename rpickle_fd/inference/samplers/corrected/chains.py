@@ -9,7 +9,7 @@ from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.hessians import hessian_at
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from .modes import Modes
 
 #: A start is implausible if a linear problem would give so high a perturbed loss with at most this probability.
@@ -66,7 +66,7 @@ class Monitor:
         self._parts = unknowns.parts
         self._modes = modes
         self._mean_gradient = mean_gradients[0, : driver.problem.size]
-        self._nodes = stream(0, "monitored nodes").permutation(unknowns.size)[:NODES]
+        self._nodes = random_stream(0, "monitored nodes").permutation(unknowns.size)[:NODES]
         self.names = [
             part.name if part.space.scalar else f"the average of {'the ' * (not unknowns.listed)}{part.name}"
             for part in self._parts

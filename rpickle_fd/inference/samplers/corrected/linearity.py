@@ -4,7 +4,7 @@ import numpy as np
 
 from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from .chains import Starts
 from .manifold import SOLVE_ERROR
@@ -42,7 +42,7 @@ def is_linear(driver: Driver, modes: Modes) -> bool:
 
     def holds_at(radius: float) -> bool:
         origin = modes.minimum(0).point
-        rng = stream(0, "linearity", RADII.index(radius))
+        rng = random_stream(0, "linearity", RADII.index(radius))
         of_prior = radius * np.sign(driver.problem.draw(rng))
         offset = starts.laplace_offset(0, of_prior, radius * np.sign(rng.standard_normal(driver.problem.rows)))
         probes = of_prior, -of_prior, origin.coefficients + offset, origin.coefficients - offset

@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 from rpickle_fd.inference.optimization.hessians import DenseHessian, dense_hessian_at
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.linalg.anderson import Anderson
+from rpickle_fd.linalg.anderson import AndersonAcceleration
 from rpickle_fd.runtime.arrays import Array
 
 #: A projection ends after this many forward solves.
@@ -76,7 +76,7 @@ def project(
     """
     point = origin.point
     size = point.problem.size
-    mixing = Anderson()
+    mixing = AndersonAcceleration()
     step = origin.tangent(target - origin.lifted)
     position = origin.lifted
     longest = 2 * np.linalg.norm(step[:size])

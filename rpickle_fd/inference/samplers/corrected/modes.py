@@ -8,7 +8,7 @@ from rpickle_fd.inference.optimization.estimate import Minima
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.rpickle import KEPT_MINIMA
-from rpickle_fd.linalg.distributed import by_columns, unit_columns
+from rpickle_fd.linalg.distributed import assemble_by_columns, unit_columns
 from rpickle_fd.runtime.arrays import Array
 from .manifold import ManifoldPoint, project
 
@@ -75,7 +75,7 @@ def _log_weight(minimum: ManifoldPoint, point: Linearization, vector: Array) -> 
             return point.jvp(minimum.point.vjp(units))
         return minimum.point.vjp(point.jvp(units))
 
-    jacobian = np.eye(side) + by_columns(cross_gram, (side, side), problem.block)
+    jacobian = np.eye(side) + assemble_by_columns(cross_gram, (side, side), problem.block)
     log_volume = np.linalg.slogdet(jacobian)[1] - 0.5 * minimum.hessian.log_determinant()
     image = minimum.tangent(vector)
     return float(0.5 * image @ image - point.loss() - log_volume)

@@ -10,7 +10,7 @@ from rpickle_fd.inference.driver import Driver, Row
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.samplers.mass_matrices import LowRankMassMatrix, averaged_mass_matrix
 from rpickle_fd.inference.samplers.rpickle import perturbed_minimizer
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array, random_stream
 from .chains import Starts
 from .hamiltonian import (
     AdaptiveHamiltonian,
@@ -29,7 +29,7 @@ class PilotChains:
     """The pilot's own ``driver``, with a fixed number of samples and another seed. The ranks share its tables."""
 
     def __init__(self, driver: Driver, modes: Modes) -> None:
-        self.driver = replace(driver, samples=CHAINS, seed=int(stream(driver.seed, "pilot").integers(2**62)))
+        self.driver = replace(driver, samples=CHAINS, seed=int(random_stream(driver.seed, "pilot").integers(2**62)))
         self.modes = modes
 
     @cached_property

@@ -23,7 +23,7 @@ from rpickle_fd.runtime.errors import StorageError, warn
 from rpickle_fd.runtime.files.hdf5 import DamagedFileError, MappedTable
 from rpickle_fd.runtime.findings import Diagnostics
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.runtime.mpi.sample_array import SampleArray, release
+from rpickle_fd.runtime.mpi.sample_array import SampleArray, release_pages
 from .archive import Members, read_archive
 from .checkpoint import OldCheckpoint
 
@@ -198,5 +198,5 @@ def _sort_states(members: Members, layout: dict[str, Any], model: ForwardModel) 
         table = SampleArray(Executor(model.comm), *stored.shape)
         for number in range(len(stored)) if model.comm.rank == 0 else ():
             table.set(number, stored[number][columns])
-            release(stored)
+            release_pages(stored)
         members["states"] = table.complete()
