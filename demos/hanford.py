@@ -13,7 +13,7 @@ import firedrake as fd
 import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.groundwater import Hanford, download_hanford, paper_settings
-from rpickle_fd.tools import Executor, locked, parse, plain_errors, say, write_atomically
+from rpickle_fd.tools import Executor, exit_on_error, locked, parse_arguments, print_once, write_atomically
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the published files (default: download them once)")
@@ -37,9 +37,9 @@ parser.add_argument("--truth", type=Path, help="a text file with another true y,
 parser.add_argument("--samples", type=int, default=1000)
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--out", type=Path, default=Path("results"), help="the same command resumes or extends a run here")
-args = parse(parser)
+args = parse_arguments(parser)
 
-with plain_errors():
+with exit_on_error():
     # Every rank holds the whole mesh, and the ranks share out the forward solves and the samples.
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD), args.resolution)
@@ -48,7 +48,7 @@ with plain_errors():
     # The measurements are read off a true field and the heads that it gives.
     experiment = site.experiment(model, args.case, args.y_obs, args.obs_set, args.truth)
     y_data, u_data = experiment.parameter_data, experiment.state_data
-    say(f"{len(experiment.truth)} cells, {len(y_data)} values of y, {len(u_data)} heads")
+    print_once(f"{len(experiment.truth)} cells, {len(y_data)} values of y, {len(u_data)} heads")
 
     settings = paper_settings(args.case) if args.settings == "paper" else rp.Settings()
     if args.residual_variance is not None:
@@ -86,8 +86,8 @@ with plain_errors():
         ):
             plots.save(figure, args.out / f"{name}.png")
 
-say(posterior)
-say(f"MAP:            {scores['map']}")
-say(f"posterior mean: {scores['mean']}")
-say("seconds:        " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in posterior.seconds.items()))
-say(f"results are in {args.out}")
+print_once(posterior)
+print_once(f"MAP:            {scores['map']}")
+print_once(f"posterior mean: {scores['mean']}")
+print_once("seconds:        " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in posterior.seconds.items()))
+print_once(f"results are in {args.out}")

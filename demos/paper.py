@@ -12,7 +12,7 @@ import numpy as np
 import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.groundwater import Hanford, TwinExperiment, download_hanford, paper_settings
-from rpickle_fd.tools import Executor, parse, plain_errors, say, write_atomically
+from rpickle_fd.tools import Executor, exit_on_error, parse_arguments, print_once, write_atomically
 
 SIZES = {
     "quick": {"low_samples": 200, "high_samples": 30, "warmup": 50, "metric": "hessian"},
@@ -44,7 +44,7 @@ parser.add_argument("--low-samples", type=int, help="override the size's number 
 parser.add_argument("--high-samples", type=int, help="the same in the high case, whose runs resume and extend")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--out", type=Path, default=Path("results-paper"))
-args = parse(parser)
+args = parse_arguments(parser)
 size = {name: getattr(args, name, None) or value for name, value in SIZES[args.size].items()}
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 
@@ -93,7 +93,7 @@ def finish(
     plots.save(plots.spectrum(spectra), args.out / f"spectrum-{case}.png")
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in [HEADER, ["---"] * len(HEADER), *rows])
     Executor(model.comm, ensemble).on_root(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
-    say(f"\nThe {case}-dimensional case\n\n{table}")
+    print_once(f"\nThe {case}-dimensional case\n\n{table}")
 
 
 def curvature(posterior: rp.Posterior, variance: float, spectra: dict) -> str:
@@ -157,7 +157,7 @@ def true_fields() -> None:
     plots.save(plots.fields(functions), args.out / "true-fields.png")
 
 
-with plain_errors():
+with exit_on_error():
     site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD))
     model = site.model(ensemble.comm)
     true_fields()
@@ -165,4 +165,4 @@ with plain_errors():
         low_case()
     if args.case != "low":
         high_case()
-say(f"\nTables and figures are in {args.out}")
+print_once(f"\nTables and figures are in {args.out}")

@@ -73,7 +73,7 @@ def read_inputs(
     executor.require_alike(
         lambda: {"solver options": [sorted(normalized_options(each).items()) for each in frozen.solver_parameters]}
     )
-    frozen.fit_into(memory_limit, executor.comm)
+    frozen.set_memory_limit(memory_limit, executor.comm)
     advice = (
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver"
     )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .forward.graph.memory import P1_ROW_ENTRIES, EquationSize, Held
+from .forward.graph.memory import P1_ROW_ENTRIES, EquationSize, MemoryUse
 from .forward.models.base import ForwardModel
 from .forward.spaces.cells import cell_operator
 from .forward.spaces.points import point_operator
@@ -85,7 +85,9 @@ def estimate_cost(
         >>> seconds, rank_bytes = tools.estimate_cost(20_000, 10_000, 300, 500, rp.Settings())
     """
     entries = P1_ROW_ENTRIES[2]
-    equation = EquationSize(states, entries, dimension=2, slope_entries=Held(own=states * entries), symmetric=True)
+    equation = EquationSize(
+        states, entries, dimension=2, jacobian_entries=MemoryUse(own=states * entries), symmetric=True
+    )
     matrix = np.eye(800) + 1e-4
     flop_rate = 800**3 / 3 / min(timeit.repeat(lambda: la.lapack.dpotrf(matrix), number=1, repeat=3))
     formulation = formulation_class(settings)

@@ -77,7 +77,7 @@ class Timeline:
             return self.last + int(np.ceil((time - slack - self.times[-1]) / self.lengths[-1]))
         return min(int(np.searchsorted(self.times, time - slack)), self.last)
 
-    def shares(self, time: float) -> dict[int, float]:
+    def level_weights(self, time: float) -> dict[int, float]:
         """Return the interpolation weight of each level in the state at ``time``."""
         step = self.step_at(time)
         early = self.time_of(step) - time
@@ -86,13 +86,13 @@ class Timeline:
         share = early / self.length_of(step)
         return {step - 1: share, step: 1 - share}
 
-    def shares_before(self, time: float) -> dict[int, float]:
+    def previous_level_weights(self, time: float) -> dict[int, float]:
         """Return the weight of each level in the previous state: that at ``time``, less its step's change.
 
         At a step's end that is the level before. Anywhere in the step, the two states differ by what the step does.
         """
         step = self.step_at(time)
-        shares = self.shares(time)
+        shares = self.level_weights(time)
         if step > 0:
             shares[step] -= 1.0
             shares[step - 1] = shares.get(step - 1, 0.0) + 1.0
@@ -110,7 +110,7 @@ class Timeline:
         distinct, rows = np.unique(when, return_inverse=True)
         weights = sp.lil_matrix((len(distinct), len(self.times)))
         for row, time in enumerate(distinct):
-            for level, share in self.shares(time).items():
+            for level, share in self.level_weights(time).items():
                 weights[row, level] = share
         return weights.tocsr()[rows]
 
@@ -135,7 +135,7 @@ class Timeline:
         return InputError(f"the time {time:g} is outside the model's, from {self.times[0]:g} to {self.times[-1]:g}")
 
 
-def begun(timelines: Sequence[Timeline | None], time: float | None) -> list[bool]:
+def started_at(timelines: Sequence[Timeline | None], time: float | None) -> list[bool]:
     """Return whether each state, steady (None) or not, exists at ``time``. A time before all timelines is refused."""
     if time is None:
         return [True] * len(timelines)

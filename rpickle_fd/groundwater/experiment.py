@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpickle_fd import Metrics, Model, Observations, Posterior
-from rpickle_fd.tools import cell_operator, stream
+from rpickle_fd.tools import cell_operator, random_stream
 from .grid import Grid
 
 
@@ -39,7 +39,7 @@ class TwinExperiment:
         """Measure y and the head in the given cells, with normal errors whose standard deviations are ``noise``."""
         cells = grid.nearest_cells(model.parameter_space.points)
         heads = cell_operator(model.state_space) @ model.solve(truth[cells])
-        rng = stream(seed, "measurement errors")
+        rng = random_stream(seed, "measurement errors")
         y_data, u_data = (
             Observations(grid.centroids[where], field[where] + error * rng.standard_normal(len(where)), error)
             for field, where, error in zip((truth, heads), (parameter_cells, head_cells), noise, strict=True)

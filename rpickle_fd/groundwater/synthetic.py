@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpickle_fd import Matern
-from rpickle_fd.tools import kd_tree, stream
+from rpickle_fd.tools import kd_tree, random_stream
 from .formatting import require_choice
 
 KINDS = ("smooth", "rough", "zoned")
@@ -17,7 +17,7 @@ def synthetic_field(points: np.ndarray, kind: str, seed: int) -> np.ndarray:
     Gaussian prior describes.
     """
     require_choice("kind of field", kind, KINDS)
-    rng = stream(seed, f"{kind} field")
+    rng = random_stream(seed, f"{kind} field")
     diameter, spread = float(np.linalg.norm(np.ptp(points, axis=0))), rng.uniform(0.6, 1.2)
     if kind == "zoned":
         centres = points[rng.choice(len(points), rng.integers(5, 13), replace=False)]

@@ -11,7 +11,7 @@ from functools import partial
 from firedrake import Ensemble
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.linear.stopwatch import DirectSolveCost
+from rpickle_fd.forward.equations.linear.solve_timer import DirectSolveCost
 from rpickle_fd.forward.graph.memory import (
     NUMBER_BYTES,
     STEP_BYTES,
@@ -70,8 +70,8 @@ class ProblemSizes:
     @classmethod
     def of(cls, model: ForwardModel, measurements: int) -> "ProblemSizes":
         """Return the sizes of ``model`` with that many ``measurements``."""
-        sizes = cls(model.unknowns.size, model.state_size, measurements, model.footprints())
-        return replace(sizes, other_bytes=model.other_bytes(), budget=model.budget)
+        sizes = cls(model.unknowns.size, model.state_size, measurements, model.equation_sizes())
+        return replace(sizes, other_bytes=model.explicit_step_bytes(), budget=model.memory_budget)
 
     @property
     def largest_field(self) -> int:
@@ -158,14 +158,16 @@ def warn_of_slow_tape(model: ForwardModel, ensemble: Ensemble | None, observatio
 
 def watch_iterative_solves(model: ForwardModel, comm: MPI.Comm) -> None:
     """Have a warning given once the user's iterative solves prove far slower than a factorization that fits."""
-    for stopwatch, equation in zip(model.stopwatches(), model.footprints(), strict=True):
-        fits = solver_bytes(replace(equation, factored=True)) / equation.ranks <= model.budget
+    for solve_timer, equation in zip(model.solve_timers(), model.equation_sizes(), strict=True):
+        fits = solver_bytes(replace(equation, factored=True)) / equation.ranks <= model.memory_budget
         if fits and not equation.factored:
             entries = factor_entries(equation)
             assembly = 2e-3 + 1e-7 * equation.rows * equation.row_entries
             factorization = assembly + 8 * entries**2 / equation.rows / FACTOR_RATE
             substitution = 1e-4 + 4 * entries / SUBSTITUTION_RATE
-            stopwatch.race(DirectSolveCost(factorization, substitution, partial(_warn_of_iterations, comm, equation)))
+            solve_timer.compare_with(
+                DirectSolveCost(factorization, substitution, partial(_warn_of_iterations, comm, equation))
+            )
 
 
 def _warn_of_iterations(comm: MPI.Comm, equation: EquationSize, taken: float, forecast: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.taped.colouring import Colouring
-from rpickle_fd.forward.equations.taped.residual import sparse_part
+from rpickle_fd.forward.equations.taped.residual import sparse_approximation
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
@@ -59,7 +59,7 @@ def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array |
     """Return d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
     if units is None:
         return np.ones(len(equation.free))
-    return row_norms(sparse_part(equation.jacobian(y, u)[1]), units_per_dof(equation, units))
+    return row_norms(sparse_approximation(equation.jacobian(y, u)[1]), units_per_dof(equation, units))
 
 
 def units_per_dof(equation: SteadyEquation, units: Array) -> Array:
@@ -71,13 +71,13 @@ def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, devia
     """Return the scaling that is exact at (y, u). ``deviation`` is a typical change of y, for finite differences."""
     step = 1e-3 * deviation
     J_y, J_u = equation.jacobian(y, u)
-    logs = np.log(row_norms(sparse_part(J_u), units))
+    logs = np.log(row_norms(sparse_approximation(J_u), units))
 
     def change(direction: Array) -> Array:
-        moved = sparse_part(equation.jacobian(y + step * direction, u)[1])
+        moved = sparse_approximation(equation.jacobian(y + step * direction, u)[1])
         return (np.log(row_norms(moved, units)) - logs) / step
 
-    slope = Colouring(sparse_part(J_y)).recover(change)
+    slope = Colouring(sparse_approximation(J_y)).recover(change)
     return ResidualScaling(logs - slope @ y, slope)
 
 

@@ -224,7 +224,7 @@ class Problem(Objective):
         def residual(u: Array) -> Array:
             return np.empty(0) if self.likelihood is None else self.likelihood.residual(y, u)
 
-        mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.require_faithful(y, where, residual))
+        mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.check_user_code(y, where, residual))
 
     def _require_size(self, coefficients: Array) -> None:
         if np.shape(coefficients) != (self.size,):

@@ -9,7 +9,7 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments
 
-from rpickle_fd.forward.spaces.clouds import copy_numbers
+from rpickle_fd.forward.spaces.clouds import duplicate_indices
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, read_only
 from rpickle_fd.runtime.errors import InputError
@@ -141,7 +141,7 @@ class Observations:
         values = tables[0][order]
         result = cls._from_complete_rows(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
         if space.on_cloud:
-            result.copies = copy_numbers(points)[order][_is_complete(values)]
+            result.copies = duplicate_indices(points)[order][_is_complete(values)]
         elif len(result) == len(points):
             result.space = V
         return result

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from rpickle_fd.forward.compiler.quantities import QuantityFactory
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.forward.spaces.clouds import copy_numbers
-from rpickle_fd.forward.spaces.points import NOT_IN_CLOUD, OutsideMeshError, located, point_operator
+from rpickle_fd.forward.spaces.clouds import duplicate_indices
+from rpickle_fd.forward.spaces.points import NOT_IN_CLOUD, OutsideMeshError, locate_points, point_operator
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array
@@ -163,7 +163,7 @@ def _locate_points(
     copies = _copy_numbers(data) if space.on_cloud else None
     try:
         if data.expression is not None and factory is not None:
-            cloud = located(space, data.points, copies)
+            cloud = locate_points(space, data.points, copies)
             operator = sp.csr_matrix((data.values.size, width))
             terms[:] = [factory.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
         elif data.space is not None and data.space == space.V and space.nodal and data.component is None:
@@ -202,7 +202,7 @@ def _copy_numbers(data: Observations) -> Array:
     """Return which copy of a repeated point of a ``VertexOnlyMesh`` each row means. Each time is counted anew."""
     if data.copies is not None:
         return data.copies
-    return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
+    return duplicate_indices(data.points if data.times is None else np.column_stack([data.points, data.times]))
 
 
 def _time_suffix(time: float) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.forward.spaces.unknowns import Part
+from rpickle_fd.forward.spaces.unknowns import ScalarUnknown
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import is_storable, storable
 from .covariance import NoiseBlock, noise_blocks
@@ -61,7 +61,7 @@ class ObservationSet:
 
     @classmethod
     def grouped(
-        cls, parameter: LocatedObservations, state: LocatedObservations, significance: float, parts: list[Part]
+        cls, parameter: LocatedObservations, state: LocatedObservations, significance: float, parts: list[ScalarUnknown]
     ) -> "ObservationSet":
         """Merge the replicates at this ``significance``, and return the observations in groups.
 
@@ -109,7 +109,7 @@ class ObservationSet:
         state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
         return replace(self, parameter=parameter, state=state)
 
-    def direct_observations(self, index: int, part: Part) -> LocatedObservations:
+    def direct_observations(self, index: int, part: ScalarUnknown) -> LocatedObservations:
         """Return the direct observations of ``part``, number ``index`` among the unknowns' parts, in its own space."""
         direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = direct.operator.shape[1] == part.space.size
@@ -164,7 +164,9 @@ class ObservationSet:
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))
 
 
-def _make_groups(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
+def _make_groups(
+    kind: str, data: LocatedObservations, parts: list[ScalarUnknown]
+) -> tuple[Array, list[ObservationGroup]]:
     """Return each observation's group index, and the groups: one for each data set, sub-space and experiment."""
     large = np.bincount(data.data_set)[data.data_set] >= SMALLEST_SET
     data_set = np.where(large | (data.block == DERIVED), data.data_set, POOLED)

@@ -55,7 +55,11 @@ class PickleFormulation(Formulation):
 
     def __init__(self, inputs: InversionInputs, state_prior: Prior | None = None) -> None:
         settings, equation = inputs.settings, inputs.model.steady
-        if equation is None or not equation.expandable or (inputs.state_data.block == DERIVED).any():
+        if (
+            equation is None
+            or not equation.has_one_field_and_known_boundary
+            or (inputs.state_data.block == DERIVED).any()
+        ):
             raise InputError(NOT_EXPANDABLE)
         prior = None if state_prior is None else condition(equation.state_space, state_prior)
         if settings.residual_variance is not None:

@@ -64,7 +64,11 @@ class PickleProblem(Problem):
         model = self.model.frozen()
         steady = model.steady
         expansions = {"parameter": self.parameter, "state": self.state}
-        if steady is None or not steady.expandable or not all(isinstance(e, Expansion) for e in expansions.values()):
+        if (
+            steady is None
+            or not steady.has_one_field_and_known_boundary
+            or not all(isinstance(e, Expansion) for e in expansions.values())
+        ):
             raise InputError("the paper's problem needs a steady Model of one scalar field, and two Expansions")
         sizes = model.unknowns.size, model.state_size
         for (name, expansion), size in zip(expansions.items(), sizes, strict=True):

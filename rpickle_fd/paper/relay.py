@@ -28,9 +28,9 @@ class Relay:
         if steady is None:
             raise InputError("an expanded state needs one steady Model")
         self._comm = model.comm
-        self._target = steady.source
+        self._target = steady.evaluator
         self._independent = False
-        self.equation = steady.routed(self.call)
+        self.equation = steady.with_dispatcher(self.call)
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
         """Return the executor in which every rank is a worker."""

@@ -128,4 +128,4 @@ def is_time_kept(state: StateLayout, time: float | None) -> bool:
     timeline = Timeline(state.times)
     if timeline.is_past(time) or not timeline.has_begun(time):
         return True
-    return bool(np.isin(list(timeline.shares(time)), state.kept).all())
+    return bool(np.isin(list(timeline.level_weights(time)), state.kept).all())

@@ -15,7 +15,7 @@ import ufl
 from pyadjoint import no_annotations
 
 from rpickle_fd.forward.models.base import StateLayout, kept_entries
-from rpickle_fd.forward.timeline import Timeline, begun
+from rpickle_fd.forward.timeline import Timeline, started_at
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem, StateMap
 from rpickle_fd.inference.resuming.reference_solves import most_extreme
@@ -285,7 +285,7 @@ class Posterior:
             if not isinstance(value, ufl.BaseForm):
                 return value
             if self.model is not None:
-                self.model.require_visible(value, [*ys, *us], thorough=is_first)
+                self.model.reject_program_variables(value, [*ys, *us], thorough=is_first)
             return fd.assemble(value)
 
         def one(index: int) -> Array:
@@ -408,7 +408,7 @@ class Posterior:
         if self.model is not None:
             return self.model.at_time(y, u, time)
         states = self.layout.states
-        has_begun = begun([None if state.times is None else Timeline(state.times) for state in states], time)
+        has_begun = started_at([None if state.times is None else Timeline(state.times) for state in states], time)
         levels = [
             _stored_level(state, u, time) if is_there else np.full(state.space.size, np.nan)
             for state, is_there in zip(states, has_begun, strict=True)

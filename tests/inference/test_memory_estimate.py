@@ -7,7 +7,7 @@ from firedrake import dS, dx, exp, grad, inner, jump
 from problems import ROOT, diffusion, factorizations, run, slow
 
 import rpickle_fd as rp
-from rpickle_fd.forward.graph.memory import Held
+from rpickle_fd.forward.graph.memory import MemoryUse
 from rpickle_fd.forward.models.experiments import Experiments
 
 QUICK = ["shared-factor"]
@@ -46,18 +46,18 @@ def heat(mesh, conductivity, times):
 @pytest.mark.parametrize(
     "conductivity, factors",
     [
-        (lambda k, t, u, old: 1, Held(common=2)),
-        (lambda k, t, u, old: 1 + t, Held(common=5)),
-        (lambda k, t, u, old: exp(k), Held(own=2)),
-        (lambda k, t, u, old: exp(k) + t, Held(own=5)),
-        (lambda k, t, u, old: 1 + old**2, Held(own=5)),
-        (lambda k, t, u, old: 1 + u**2, Held(own=5)),
+        (lambda k, t, u, old: 1, MemoryUse(common=2)),
+        (lambda k, t, u, old: 1 + t, MemoryUse(common=5)),
+        (lambda k, t, u, old: exp(k), MemoryUse(own=2)),
+        (lambda k, t, u, old: exp(k) + t, MemoryUse(own=5)),
+        (lambda k, t, u, old: 1 + old**2, MemoryUse(own=5)),
+        (lambda k, t, u, old: 1 + u**2, MemoryUse(own=5)),
     ],
 )
 def test_the_factors_are_counted_as_solutions_hold_them(conductivity, factors):
     model = heat(fd.UnitIntervalMesh(8), conductivity, [0, 1, 2, 3, 5, 7]).frozen()
-    assert not any(factorizations(model.footprints))
-    assert model.footprints()[0].factors == factors
+    assert not any(factorizations(model.equation_sizes))
+    assert model.equation_sizes()[0].factors == factors
     solutions = [model.solution(np.array([k])) for k in (0.1, 0.2, 0.3)]
     for solution in solutions:
         solution.jvp(np.ones(1))
@@ -77,7 +77,7 @@ def test_corrected_samples_hold_no_more_factors_at_once_than_plain_ones():
 
 def test_each_experiment_has_its_own_footprint():
     models = [heat(fd.UnitIntervalMesh(cells), lambda k, t, u, old: exp(k), range(cells)) for cells in (4, 8)]
-    assert [(each.rows, each.steps) for each in Experiments(models).footprints()] == [(5, 3), (9, 7)]
+    assert [(each.rows, each.steps) for each in Experiments(models).equation_sizes()] == [(5, 3), (9, 7)]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_the_entries_of_a_row_are_those_of_firedrakes_matrix(make_space, facets)
     if facets:
         F += jump(u) * jump(v) * dS
     entries = fd.assemble(fd.derivative(F, u), mat_type="aij").petscmat.getInfo()["nz_used"]
-    assert rp.Model(F, y, u).footprints()[0].row_entries == pytest.approx(entries / V.dim())
+    assert rp.Model(F, y, u).equation_sizes()[0].row_entries == pytest.approx(entries / V.dim())
 
 
 def taylor_hood(mesh):
@@ -114,7 +114,7 @@ def total(field):
 )
 def test_a_large_matrix_is_tested_for_symmetry(conductivity, symmetric):
     model = heat(fd.UnitIntervalMesh(5000), conductivity, range(4))
-    assert model.footprints()[0].symmetric == symmetric
+    assert model.equation_sizes()[0].symmetric == symmetric
 
 
 @pytest.mark.slow

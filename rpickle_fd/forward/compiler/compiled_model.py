@@ -17,7 +17,7 @@ from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.unknowns import Unknowns
-from rpickle_fd.forward.timeline import Timeline, begun
+from rpickle_fd.forward.timeline import Timeline, started_at
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, WarningLog
 from rpickle_fd.runtime.memory import allowed_bytes
@@ -73,9 +73,9 @@ class CompiledModel:
         self.graph = ComputeGraph(values, [level for member in members for level in _state_levels(member)])
         for subgraph in self.subgraphs:
             subgraph.validate(self.graph)
-        self.fit_into(None, self._comm)
+        self.set_memory_limit(None, self._comm)
 
-    def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
+    def set_memory_limit(self, limit: float | None, comm: MPI.Comm) -> None:
         """Set the ``budget`` of a solution, from the user's ``limit`` or the memory of the ranks of ``comm``."""
         usual = min(subgraph.default_memory for subgraph in self.subgraphs)
         self.budget = SOLUTION_SHARE * allowed_bytes(comm, limit, "memory_limit", usual)
@@ -86,11 +86,11 @@ class CompiledModel:
     ) -> ForwardSolution:
         """Solve the graph for ``y`` within the memory budget. See :class:`ForwardSolution` for the arguments."""
         if self._schedule is None:
-            self._schedule = schedule_within(self.budget, self.graph, lambda: self.footprints)
+            self._schedule = schedule_within(self.budget, self.graph, lambda: self.equation_sizes)
         return ForwardSolution(self.graph, y, guess, source, verify, self._schedule)
 
     @cached_property
-    def footprints(self) -> list[EquationSize]:
+    def equation_sizes(self) -> list[EquationSize]:
         """Return the sizes from which the memory of each equation is estimated."""
         return [equation_size(equation, self.graph) for subgraph in self.subgraphs for equation in subgraph.equations()]
 
@@ -106,7 +106,9 @@ class CompiledModel:
         Function that is a previous state, and also an unknown or a state, gets the previous state. A state that has not
         yet begun is NaN.
         """
-        started = list(compress(self.subgraphs, begun([subgraph.own.timeline for subgraph in self.subgraphs], time)))
+        started = list(
+            compress(self.subgraphs, started_at([subgraph.own.timeline for subgraph in self.subgraphs], time))
+        )
         by_precedence = sorted(started, key=lambda subgraph: _precedence(subgraph.own.timeline, time))
         time_dependents = [(each, *pair) for each in reversed(by_precedence) for pair in each.time_dependents(time)]
         edges = [subgraph.state_at(time) for subgraph in started]

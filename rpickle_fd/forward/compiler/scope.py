@@ -63,12 +63,12 @@ class GraphExperiment(ExperimentSpec):
         """Return the role in which the state's Function holds the state at the reader's time."""
         if self.timeline is None:
             return self.final_role()
-        return self._role_of_levels(self.state, self.timeline.shares)
+        return self._role_of_levels(self.state, self.timeline.level_weights)
 
     def previous_role(self) -> FunctionRole:
         """Return the role in which ``previous`` holds the state one step before the reader's time."""
         assert self.timeline is not None
-        role = self._role_of_levels(self.previous, self.timeline.shares_before)
+        role = self._role_of_levels(self.previous, self.timeline.previous_level_weights)
         return replace(role, name=f"the previous state of experiment {self.number}")
 
     def forbidden_role(self, function: fd.Function, reason: str) -> FunctionRole:
@@ -141,7 +141,7 @@ class ExperimentScope:
         self._mark_ambiguous_start(earlier)
         self._mark_ambiguous_previous(evolutions, RoleTable([*listed, *(each.final_role() for each in others)]))
 
-    def require_visible(self, expression: Any, ours: Collection[Any] = (), thorough: bool = True) -> None:
+    def reject_program_variables(self, expression: Any, ours: Collection[Any] = (), thorough: bool = True) -> None:
         """Refuse an ``expression`` that holds an object which a program changes, since its copy would be stale.
 
         The objects ``ours`` are exempt. If ``thorough``, the programs may be run to find out.

@@ -113,7 +113,7 @@ class Subgraph(ABC):
 
     def substitute(self, expression: Any) -> Any:
         """Return one of the user's forms or expressions, checked, and rewritten in private variables and copies."""
-        self.scope.require_visible(expression)
+        self.scope.reject_program_variables(expression)
         self.reject_ambiguous(self.scope.ambiguous_in_steps, expression)
         return self.substitution.rewrite(expression, self.scope.in_steps)
 

@@ -28,7 +28,7 @@ from rpickle_fd.runtime.mpi.collectives import allreduce_sum
 from .linear.handle import LinearSolver, SolverHandle, SolverPool
 from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
 from .linear.row_scaling import RowScaling
-from .linear.stopwatch import Stopwatch
+from .linear.solve_timer import IterativeSolveTimer
 
 #: A state, and the solver for its Jacobian if finding the state has already paid for one.
 SolveResult = tuple[Array, SolverHandle | None]
@@ -81,7 +81,7 @@ class Equation(ABC):
         self.bcs = [bc_with_value(bc, _subfunction(values, bc.function_space())) for bc in setting.dirichlet.bcs]
         self.inputs = [*setting.variables.items, self.boundary]
         self.pools: dict[tuple[int, ...], SolverPool] = {}
-        self.stopwatch = Stopwatch()
+        self.solve_timer = IterativeSolveTimer()
         self._detector = ConstantNullspaceDetector(self.space, self.fixed, self.fields)
 
     @property

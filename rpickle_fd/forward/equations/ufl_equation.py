@@ -137,7 +137,7 @@ class UFLEquation(Equation):
 
         variables = self.setting.variables
         return UserOptionsSolver(
-            self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch, make_fallback
+            self._jacobian, self.bcs, variables, self.state, options, self.fields, self.solve_timer, make_fallback
         )
 
     def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:

@@ -32,12 +32,12 @@ KEEP_EVERYTHING = CheckpointSchedule()
 
 
 def schedule_within(
-    budget: float, graph: ComputeGraph, footprints: Callable[[], Sequence[EquationSize]]
+    budget: float, graph: ComputeGraph, equation_sizes: Callable[[], Sequence[EquationSize]]
 ) -> CheckpointSchedule:
     """Return the schedule that keeps the most within the ``budget`` of one solution, in bytes. Collective."""
     if MAX_BYTES_PER_ENTRY * sum(step.output.series.size for step in graph.steps) <= budget:
         return KEEP_EVERYTHING
-    equations = footprints()
+    equations = equation_sizes()
     if equations and all(each.steps == 1 for each in equations):
         return KEEP_EVERYTHING  # A factor that is made again takes as much while it is in use.
     values = value_bytes(graph.steps)

@@ -40,13 +40,13 @@ FILL_POWER = 0.6
 EXPLICIT_ROW_ENTRIES = 10
 
 
-class Held(NamedTuple):
+class MemoryUse(NamedTuple):
     """An amount of which each solution has its ``own`` part, and all solutions have another in ``common``."""
 
     own: float = 0.0
     common: float = 0.0
 
-    def by(self, solutions: float) -> float:
+    def total(self, solutions: float) -> float:
         """Return the amount that this many ``solutions`` hold together."""
         return solutions * self.own + self.common
 
@@ -66,8 +66,8 @@ class EquationSize:
     rows: int
     row_entries: float
     dimension: int
-    slope_entries: Held
-    factors: Held = Held(own=1)
+    jacobian_entries: MemoryUse
+    factors: MemoryUse = MemoryUse(own=1)
     steps: int = 1
     factored: bool = True
     symmetric: bool = False
@@ -96,11 +96,11 @@ def solver_bytes(equation: EquationSize) -> float:
     return matrix + vectors + sides * inverse
 
 
-def derivative_bytes(equation: EquationSize) -> Held:
+def derivative_bytes(equation: EquationSize) -> MemoryUse:
     """Return the bytes of an equation's factors and Jacobians on one rank."""
-    pairs = zip(equation.factors, equation.slope_entries, strict=True)
+    pairs = zip(equation.factors, equation.jacobian_entries, strict=True)
     own, common = (count * solver_bytes(equation) + entries * ENTRY_BYTES for count, entries in pairs)
-    return Held(own / equation.ranks, common / equation.ranks)
+    return MemoryUse(own / equation.ranks, common / equation.ranks)
 
 
 def value_bytes(steps: Iterable[Step]) -> float:
@@ -127,13 +127,13 @@ def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
         by = equation.state if variable is equation.boundary else variable
         entries = space.size * _row_entries(space, by.space, across_facets)
         count = _matrix_count(equation, by, asking, graph)
-        slopes.append(Held(entries * count.own, entries * count.common))
+        slopes.append(MemoryUse(entries * count.own, entries * count.common))
     tested = isinstance(equation, UFLEquation) and graph.states.size >= TESTED_SIZE
     return EquationSize(
         rows=space.size,
         row_entries=_row_entries(space, space, across_facets),
         dimension=space.dimension,
-        slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
+        jacobian_entries=MemoryUse(sum(each.own for each in slopes), sum(each.common for each in slopes)),
         factors=_matrix_count(equation, equation.state, steps, graph),
         steps=len(steps),
         factored=equation.setting.options.factored,
@@ -142,22 +142,22 @@ def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
     )
 
 
-def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph: ComputeGraph) -> Held:
+def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph: ComputeGraph) -> MemoryUse:
     """Return how many distinct derivatives ``by`` a variable the ``steps`` have.
 
     A cached matrix serves a run of steps that give its variables the same values.
     """
     if not isinstance(equation, UFLEquation):
-        return Held(own=len(steps))
+        return MemoryUse(own=len(steps))
     cache = equation.factors if by is equation.state else equation.jacobian_block(by).known
     variables = cache.variables
     if equation.state in variables:
-        return Held(own=len(steps))
+        return MemoryUse(own=len(steps))
     runs = [list(run) for _, run in groupby(steps, lambda step: [step.edges[each].terms for each in variables])]
     count = sum(len({cache.key(step.time_level) for step in run}) for run in runs)
     if len(runs) > 1 or any(variable in graph.wanted[steps[0]] for variable in variables):
-        return Held(own=count)
-    return Held(common=count)
+        return MemoryUse(own=count)
+    return MemoryUse(common=count)
 
 
 def _is_symmetric(equation: Equation, step: Step) -> bool:

@@ -17,7 +17,7 @@ from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.linear.stopwatch import Stopwatch
+from rpickle_fd.forward.equations.linear.solve_timer import IterativeSolveTimer
 from rpickle_fd.forward.graph.graph import ValueArrays
 from rpickle_fd.forward.graph.memory import EquationSize, explicit_bytes, value_bytes
 from rpickle_fd.forward.graph.solution import ForwardSolution
@@ -54,7 +54,7 @@ class StateLayout:
         return self.place.stop - self.place.start if self.kept is None else len(self.kept) * self.space.size
 
 
-def end_to_end(states: Sequence[StateLayout]) -> list[StateLayout]:
+def concatenate_layouts(states: Sequence[StateLayout]) -> list[StateLayout]:
     """Return the layouts of ``states``, each placed after the one before."""
     placed = []
     start = 0
@@ -179,7 +179,7 @@ class ForwardModel(ABC):
 
     @property
     def is_recorded(self) -> bool:
-        """Whether the model has a recorded program, which :meth:`require_faithful` can run."""
+        """Whether the model has a recorded program, which :meth:`check_user_code` can run."""
         return any(subgraph.is_recorded for subgraph in self._compiled.subgraphs)
 
     @property
@@ -260,35 +260,35 @@ class ForwardModel(ABC):
             record |= {name + which: numbers for name, numbers in subgraph.signature(values).items()}
         return record
 
-    def footprints(self) -> list[EquationSize]:
+    def equation_sizes(self) -> list[EquationSize]:
         """Return the sizes from which the memory of each equation is estimated. Nothing is solved."""
-        return self._up_to_date().footprints
+        return self._up_to_date().equation_sizes
 
-    def stopwatches(self) -> list[Stopwatch]:
-        """Return the stopwatch of each equation's iterative solves, in the order of the :meth:`footprints`."""
-        return [equation.stopwatch for equation in self._equations]
+    def solve_timers(self) -> list[IterativeSolveTimer]:
+        """Return the stopwatch of each equation's iterative solves, in the order of the :meth:`equation_sizes`."""
+        return [equation.solve_timer for equation in self._equations]
 
-    def other_bytes(self) -> float:
+    def explicit_step_bytes(self) -> float:
         """Return the bytes that a solution holds for the steps that are not equations."""
         graph = self._up_to_date().graph
         others = [step for step in graph.steps if not isinstance(step.operation, Equation)]
         return value_bytes(others) + explicit_bytes(graph)
 
     @property
-    def budget(self) -> float:
+    def memory_budget(self) -> float:
         """The most bytes that a solution keeps. It recomputes the rest when that is needed."""
         return self._compiled.budget
 
-    def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
+    def set_memory_limit(self, limit: float | None, comm: MPI.Comm) -> None:
         """Set the memory ``budget`` of a solution.
 
         Args:
             limit: the user's limit for a rank, or None to go by the memory of the machine.
             comm: the ranks that share that memory.
         """
-        self._compiled.fit_into(limit, comm)
+        self._compiled.set_memory_limit(limit, comm)
 
-    def require_faithful(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
+    def check_user_code(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
         """Check that the graph computes what the user's own code does at one point.
 
         Args:
@@ -310,7 +310,7 @@ class ForwardModel(ABC):
         for subgraph in compiled.subgraphs:
             subgraph.check_user_code(compiled.graph, y, where, distance)
 
-    def require_visible(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
+    def reject_program_variables(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
         """Check that a user's form holds no object that a program changes.
 
         Args:
@@ -321,7 +321,7 @@ class ForwardModel(ABC):
         Raises:
             InputError: if the form holds such an object.
         """
-        self._compiled.subgraphs[-1].scope.require_visible(form, ours, thorough)
+        self._compiled.subgraphs[-1].scope.reject_program_variables(form, ours, thorough)
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """Return, for each taped residual, a function that times it.
@@ -342,11 +342,11 @@ class ForwardModel(ABC):
         if ensemble is not None:
             self._up_to_date().require_same_on(ensemble)
 
-    def notes(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return the warnings that compiling and solving the model have given, for the diagnostics."""
         return list(self._compiled.notes.messages)
 
-    def notes_at(self, y: Array, u: Array | None) -> list[str]:
+    def warnings_at_map(self, y: Array, u: Array | None) -> list[str]:
         """Return the :meth:`notes`, after a solve from the user's own guess has been tried at the MAP.
 
         Args:
@@ -358,7 +358,7 @@ class ForwardModel(ABC):
         with suppress(SolveError):
             own = compiled.solution(y, verify=True)
             gap = 0.0 if u is None else compiled.largest_difference(u, own)
-        notes = self.notes()
+        notes = self.warnings()
         if gap:
             notes.append(
                 f"the PDE has more than one solution: at the MAP, a solve from your own guess ends {gap:.0%} from the "

@@ -6,7 +6,7 @@ from typing import Any, Self
 from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.errors import InputError
-from .base import ForwardModel, end_to_end
+from .base import ForwardModel, concatenate_layouts
 
 
 class Experiments(ForwardModel):
@@ -42,4 +42,4 @@ class Experiments(ForwardModel):
         functions = list({id(u.function): u.function for model in self.models for u in model.unknowns}.values())
         listed = len(functions) != 1 or any(model.unknowns.listed and model.unknowns.size for model in self.models)
         self.unknowns = Unknowns(functions if listed else functions[0])
-        self.states = end_to_end([state for model in self.models for state in model.states])
+        self.states = concatenate_layouts([state for model in self.models for state in model.states])

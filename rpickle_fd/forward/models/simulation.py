@@ -25,7 +25,7 @@ from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .base import ForwardModel, StateLayout, end_to_end
+from .base import ForwardModel, StateLayout, concatenate_layouts
 from .validation import checked_times
 
 #: A sample keeps the states of as many times as have this many values together, unless the user says which.
@@ -145,7 +145,7 @@ class Simulation(ForwardModel):
         self.state = self._as_given([output.state for output in self._outputs])
         states = [StateLayout(output.space, slice(0), self.times, output.state) for output in self._outputs]
         kept = _kept_levels(self.times, self._keep, sum(state.space.size for state in states))
-        self.states = [replace(state, kept=kept) for state in end_to_end(states)]
+        self.states = [replace(state, kept=kept) for state in concatenate_layouts(states)]
 
     def _output(self, function: fd.Function) -> ExperimentSpec:
         """Return the experiment for the program's next state, which it gave as ``function``.
@@ -207,7 +207,7 @@ def _kept_levels(times: Array | None, keep: ArrayLike | None, size: int) -> Arra
             wanted = np.ravel(np.array(keep, dtype=float)).tolist()
         except (TypeError, ValueError):
             raise InputError(f"keep must list some of the Simulation's own times, not {keep!r}") from None
-        shares = [timeline.shares(time) for time in wanted]
+        shares = [timeline.level_weights(time) for time in wanted]
         if any(len(each) > 1 or max(each) > timeline.last for each in shares):
             raise InputError("keep must list some of the Simulation's own times")
         levels = [timeline.last, *map(max, shares)]

@@ -34,18 +34,18 @@ class SteadyEquation:
         self, equation: UFLEquation | TapedEquation, graph: ComputeGraph, initial_state: Array, one_field: bool
     ) -> None:
         if isinstance(equation, TapedEquation):
-            self.source: TapedEvaluator | UFLEvaluator = TapedEvaluator(equation.tape, graph)
+            self.evaluator: TapedEvaluator | UFLEvaluator = TapedEvaluator(equation.tape, graph)
         else:
-            self.source = UFLEvaluator(equation, graph)
+            self.evaluator = UFLEvaluator(equation, graph)
         self.state_space = equation.space
         self.fixed = equation.fixed
         self.free = equation.free
         self.initial_state = initial_state
         self.has_known_boundary = not equation.setting.dirichlet.inputs
-        self.expandable = one_field and self.has_known_boundary
-        self._call: Callable[..., Any] = lambda method, *arguments: getattr(self.source, method)(*arguments)
+        self.has_one_field_and_known_boundary = one_field and self.has_known_boundary
+        self._call: Callable[..., Any] = lambda method, *arguments: getattr(self.evaluator, method)(*arguments)
 
-    def routed(self, call: Callable[..., Any]) -> "SteadyEquation":
+    def with_dispatcher(self, call: Callable[..., Any]) -> "SteadyEquation":
         """Return a copy of this equation that uses ``call(method, *arguments)`` for each call to its ``source``."""
         equation = copy.copy(self)
         equation._call = call
@@ -71,7 +71,7 @@ class SteadyEquation:
         """Return the action of the Hessian of multiplier·R. ``multiplier`` has an entry for each free row."""
         weights = np.zeros(self.state_space.size)
         weights[self.free] = multiplier
-        if isinstance(self.source, TapedEvaluator):
+        if isinstance(self.evaluator, TapedEvaluator):
             return lambda dy, du: tuple(self._call("second_action", y, u, weights, dy, du))
         yy, yu, uu = self._call("second_derivatives", y, u, weights)
         uy = yu.T

@@ -35,7 +35,7 @@ def point_numbers(cloud: Any) -> Array:
     return np.rint(numbers.dat.data_ro).astype(np.int64)
 
 
-def copy_numbers(rows: Array) -> Array:
+def duplicate_indices(rows: Array) -> Array:
     """Return, for each of ``rows``, how many equal ones come before it."""
     _, group = np.unique(rows, axis=0, return_inverse=True)
     order = np.argsort(group.ravel(), kind="stable")

@@ -14,7 +14,7 @@ from ufl.classes import Zero
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.collectives import allgather_rows
-from .clouds import copy_numbers, matching_nodes, point_numbers
+from .clouds import duplicate_indices, matching_nodes, point_numbers
 from .matrices import MatrixReader
 from .real_space import NOT_UNIFORM, interpolate_into
 from .seams import SEAM_UNSUPPORTED, in_broken_spaces, reaches_seam, without_seam
@@ -110,7 +110,7 @@ class NodePoints:
         return self._space.gather(interpolate_into(fd.Function(self._space.V), expression))[self._chosen]
 
 
-def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoints | NodePoints:
+def locate_points(space: Space, points: Array, copies: Array | None = None) -> MeshPoints | NodePoints:
     """Return the ``points`` located in the mesh of ``space``, or raise :class:`OutsideMeshError`. Collective.
 
     Points in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
@@ -120,7 +120,7 @@ def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoi
         return MeshPoints(space.mesh, points)
     _require_points(space.mesh, points)
     scalar = space.scalar_part(0)
-    nodes = matching_nodes(scalar.points, points, copy_numbers(points) if copies is None else copies)
+    nodes = matching_nodes(scalar.points, points, duplicate_indices(points) if copies is None else copies)
     _require_found(points, np.flatnonzero(nodes < 0).tolist(), NOT_IN_CLOUD)
     return NodePoints(scalar, nodes)
 
@@ -136,7 +136,7 @@ def point_operator(
     if all(space.components[component][0] in space.numbers for component in chosen):
         _require_points(space.mesh, points)
         return _real_space_operator(space, chosen, (), len(points))
-    return located(space, points, copies).operator(space, components)
+    return locate_points(space, points, copies).operator(space, components)
 
 
 @no_annotations

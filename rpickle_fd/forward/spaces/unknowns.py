@@ -29,7 +29,7 @@ class Unknown:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ScalarUnknown:
     """A number, a scalar field, or one ``component`` of a vector field: the unit that has a prior of its own."""
 
     unknown: Unknown
@@ -67,19 +67,19 @@ class Unknowns:
         return iter(self.items)
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[ScalarUnknown]:
         """Return each scalar unknown, and each component of the others."""
         parts = []
         for unknown in self.items:
             V = unknown.space.V
             place = unknown.place
             if not V.value_shape:
-                parts.append(Part(unknown, unknown.name, unknown.space, place))
+                parts.append(ScalarUnknown(unknown, unknown.name, unknown.space, place))
                 continue
             scalar = unknown.space.scalar_part(0)
             for offset, index in enumerate(np.ndindex(*V.value_shape)):
                 strided = slice(place.start + offset, place.stop, V.block_size)
-                parts.append(Part(unknown, f"{unknown.name}{list(index)}", scalar, strided, index))
+                parts.append(ScalarUnknown(unknown, f"{unknown.name}{list(index)}", scalar, strided, index))
         return parts
 
     @property

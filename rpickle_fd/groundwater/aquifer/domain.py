@@ -31,7 +31,7 @@ from rpickle_fd.groundwater.mesh.gmsh import TaggedGrid, read_gmsh
 from rpickle_fd.groundwater.mesh.outline import SIDES, cell_size, clean_outline, mesh_outline, outline_side
 from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, point_alongside, snap_to_mesh, trace_edges
 from rpickle_fd.groundwater.wells.rates import PumpingWell
-from rpickle_fd.tools import extra
+from rpickle_fd.tools import import_optional
 from .pumping import read_pumps
 from .site_features import SiteFeature, read_feature, union_of
 
@@ -157,7 +157,7 @@ def read_domain(inputs: InputFiles, site_file: SiteFile) -> Domain:
             pump.point = point
     domain = Domain(inputs, frame, units, tagged.grid if tagged else grid, outline, tagged, boundaries, zones, pumps)
     if domain.is_mapped:
-        extra("pyogrio", "gis")  # It writes the results, which is too late to miss it.
+        import_optional("pyogrio", "gis")  # It writes the results, which is too late to miss it.
     return domain
 
 

@@ -16,7 +16,7 @@ from rpickle_fd.groundwater.gis.rasters import Raster, is_raster
 from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.units import parse_unit
 from rpickle_fd.groundwater.tables.points import TABLE_SUFFIXES, read_points, require_plain_values, unit_in_heading
-from rpickle_fd.tools import are_codes, off_zero
+from rpickle_fd.tools import is_fill_value, nudge_zeros
 from .domain import Domain
 
 #: The power of length in each quantity, and whether it is per time. Others are lengths.
@@ -75,7 +75,7 @@ class SpatialValue:
             return lambda values: converted(values, factor)
 
         def made(values: Any, unit: str | None = None, **where: Any) -> "SpatialValue":
-            if are_codes(values).any():
+            if is_fill_value(values).any():
                 raise InputError(f"{place}: the {key} looks like a code for 'not measured'")
             return cls(domain, place, key, conversion(unit)(np.array(values, dtype=float)), **where)
 
@@ -153,7 +153,7 @@ class SpatialValue:
         gaps = np.maximum(known.min(axis=0) - points.max(axis=0), points.min(axis=0) - known.max(axis=0))
         self.require_near(gaps.max(), points)
         nearest = {"neighbors": NEIGHBOURS, "degree": 0} if len(rows) > MAX_KRIGED else {"degree": 1}
-        return RBFInterpolator(off_zero(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
+        return RBFInterpolator(nudge_zeros(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
 
     def _require_values(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the ``values`` at ``points``, and refuse them if one is missing."""

@@ -27,10 +27,10 @@ from rpickle_fd.tools import (
     Executor,
     check_inputs,
     estimate_cost,
-    parse,
-    plain_errors,
+    exit_on_error,
+    parse_arguments,
+    print_once,
     require_memory,
-    say,
     write_atomically,
 )
 from .forward import read_field, run_forward
@@ -83,8 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
         sys.stdout.reconfigure(errors="backslashreplace")  # As on stderr, for names that the locale cannot spell.
-    args = parse(parser, arguments)
-    with plain_errors():
+    args = parse_arguments(parser, arguments)
+    with exit_on_error():
         args.command(args)
 
 
@@ -102,7 +102,7 @@ def _example(args: argparse.Namespace) -> None:
 
     _on_root(copy)
     site = args.folder / "site.toml"
-    say(f"Wrote a synthetic aquifer. Next:\n  rpickle-fd check {site}\n  rpickle-fd run {site} --out results")
+    print_once(f"Wrote a synthetic aquifer. Next:\n  rpickle-fd check {site}\n  rpickle-fd run {site} --out results")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -111,7 +111,7 @@ def _check(args: argparse.Namespace) -> None:
     drawing = _on_root(lambda: _draw(site, args.figure))
     _check_flow(site, f"\nThe site is drawn in {drawing}")
     caveat = f", but see {count_text(len(site.notices.warnings), 'warning')}" if site.notices.warnings else ""
-    say(f"{estimate}\nThe site is valid{caveat}. It is drawn in {drawing}")
+    print_once(f"{estimate}\nThe site is valid{caveat}. It is drawn in {drawing}")
 
 
 def _draw(site: StudySite, path: Path | None) -> Path:
@@ -130,7 +130,7 @@ def _forward(args: argparse.Namespace) -> None:
     _describe(site)
     field = ValueFile.model_construct(file=args.field, attribute=args.attribute, layer=args.layer, unit=args.unit)
     lines = _on_root(lambda: run_forward(site, read_field(site, field, args.log), args.out))
-    say("\n".join([*lines, f"The results are in {args.out}"]))
+    print_once("\n".join([*lines, f"The results are in {args.out}"]))
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -142,7 +142,7 @@ def _run(args: argparse.Namespace) -> None:
     _check_flow(site, "\nIf the site is right as it is, run it with --force", force)
     verdict = run_site(site, args.out, args.samples or site.file.samples)
     lines = [*verdict.findings, *verdict.accuracy, *(f"Warning: {each}" for each in verdict.warnings), verdict.line]
-    say("\n".join([*lines, f"Open {args.out / 'report.html'}"]))
+    print_once("\n".join([*lines, f"Open {args.out / 'report.html'}"]))
 
 
 def _on_root(work: Callable[[], Result]) -> Result:
@@ -182,7 +182,7 @@ def _require_disk(site: StudySite, samples: int, out: Path) -> None:
 def _describe(site: StudySite) -> None:
     """Print what was read of the site, and give the warnings about it."""
     check_conflicts(site)
-    say("\n".join(summary(site)))
+    print_once("\n".join(summary(site)))
     _warn(site.notices.warnings)
 
 

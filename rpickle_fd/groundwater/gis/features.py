@@ -15,7 +15,7 @@ from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list, suggestion
 from rpickle_fd.groundwater.inputs.schema import FileChoice
 from rpickle_fd.groundwater.inputs.text import fold_name
-from rpickle_fd.tools import extra
+from rpickle_fd.tools import import_optional
 from .frame import are_degrees, crs_of_file, given_crs
 
 SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".kml", ".kmz", ".zip")
@@ -97,7 +97,7 @@ def read_layers(path: Path, kinds: tuple[int, ...], place: str, choice: FileChoi
     """
     if not is_vector_file(path):
         raise InputError(f"{place}: {path} is not a shapefile, GeoJSON, GeoPackage or KML ({', '.join(SUFFIXES)})")
-    pyogrio, name, crs = extra("pyogrio", "gis"), choice.layer, given_crs(choice, place)
+    pyogrio, name, crs = import_optional("pyogrio", "gis"), choice.layer, given_crs(choice, place)
     unreadable = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, BadZipFile
     try:
         source = _gdal_path(path)

@@ -12,7 +12,7 @@ import shapely
 from rpickle_fd import InputError
 from rpickle_fd.groundwater.inputs.schema import FileChoice
 from rpickle_fd.groundwater.inputs.units import LENGTHS, SiteUnits, Unit
-from rpickle_fd.tools import extra
+from rpickle_fd.tools import import_optional
 
 #: What the site file calls coordinates that belong to no system.
 LOCAL = "local"
@@ -112,7 +112,7 @@ class MapFrame:
 
 def parse_crs(name: Any, place: str) -> Any:
     """Return the horizontal CRS with this code, PROJ string or WKT."""
-    pyproj = extra("pyproj", "gis")
+    pyproj = import_optional("pyproj", "gis")
     try:
         crs = pyproj.CRS.from_user_input(name).to_2d()
     except pyproj.exceptions.CRSError:
@@ -131,14 +131,16 @@ def crs_of_file(name: Any) -> Any:
     """Return the CRS that a file states as ``name``, or None if that has neither a place on the globe nor a unit."""
     if not name:
         return None
-    crs = extra("pyproj", "gis").CRS.from_user_input(name).to_2d()
+    crs = import_optional("pyproj", "gis").CRS.from_user_input(name).to_2d()
     has_unit = crs.is_engineering and crs.axis_info[0].unit_name.lower() != "unknown"
     return crs if (crs.is_projected or crs.is_geographic or has_unit) and not crs.name.startswith("Undefined") else None
 
 
 def is_depth(name: Any) -> bool:
     """Return whether the CRS that a file states has a vertical axis that points down."""
-    return any(axis.direction == "down" for axis in extra("pyproj", "gis").CRS.from_user_input(name).axis_info)
+    return any(
+        axis.direction == "down" for axis in import_optional("pyproj", "gis").CRS.from_user_input(name).axis_info
+    )
 
 
 def _axis_unit(crs: Any) -> str | None:
@@ -214,7 +216,7 @@ def _transform(points: np.ndarray, source: Any, target: Any, place: str, ballpar
 @lru_cache
 def _transformers(source: Any, target: Any, ballpark: bool) -> list[Any]:
     """Return PROJ's transformations from one CRS to the other, directly or through WGS 84. There may be none."""
-    pyproj = extra("pyproj", "gis")
+    pyproj = import_optional("pyproj", "gis")
     for stops in ((source, target), (source, WGS84, target)):
         with suppress(pyproj.exceptions.ProjError):
             options = {"always_xy": True, "allow_ballpark": ballpark}
@@ -250,7 +252,9 @@ def _utm_zone(crs: Any, degrees: np.ndarray) -> Any:
     if _transformers(crs, utm, False):
         return utm
     name = f"{crs.geodetic_crs.name} / {utm.coordinate_operation.name}"
-    projected = extra("pyproj", "gis").crs.ProjectedCRS(utm.coordinate_operation, name, geodetic_crs=crs.geodetic_crs)
+    projected = import_optional("pyproj", "gis").crs.ProjectedCRS(
+        utm.coordinate_operation, name, geodetic_crs=crs.geodetic_crs
+    )
     return parse_crs(projected.to_wkt(), "")
 
 
@@ -259,7 +263,7 @@ def _distortion(plane: Any, degrees: np.ndarray, place: str) -> float:
 
     The extreme scales at a point are the singular values of the projection's Jacobian: the axes of Tissot's ellipse.
     """
-    globe, geodesics = parse_crs(WGS84, place), extra("pyproj", "gis").Geod(ellps="WGS84")
+    globe, geodesics = parse_crs(WGS84, place), import_optional("pyproj", "gis").Geod(ellps="WGS84")
     starts = degrees[np.r_[degrees.argmin(axis=0), degrees.argmax(axis=0)]]
     ends = [np.column_stack(geodesics.fwd(*starts.T, np.full(4, angle), np.full(4, 100.0))[:2]) for angle in (0, 90)]
     origin, *others = (_transform(each, globe, plane, place, ballpark=True) for each in (starts, *ends))

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from rpickle_fd.groundwater.inputs.text import printable
-from rpickle_fd.tools import extra
+from rpickle_fd.tools import import_optional
 from .frame import MapFrame
 
 #: Shapes in the coordinates of the mesh, and a table with a row for each.
@@ -17,7 +17,7 @@ Layer = tuple[np.ndarray, Mapping[str, np.ndarray]]
 
 def write_geopackage(path: Path, layers: Mapping[str, Layer], frame: MapFrame) -> None:
     """Write the ``layers`` that are not empty, with their shapes in the site's CRS. A failure is an OSError."""
-    pyogrio = extra("pyogrio", "gis")
+    pyogrio = import_optional("pyogrio", "gis")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         for name, (shapes, table) in layers.items():

@@ -16,7 +16,7 @@ from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.text import file_errors
-from rpickle_fd.tools import are_codes, extra
+from rpickle_fd.tools import import_optional, is_fill_value
 from .features import is_vector_file
 from .frame import MapFrame, crs_of_file, given_crs, is_depth
 
@@ -91,7 +91,7 @@ def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
 @contextmanager
 def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
     """Open a raster, and report a failure to read it as an error of the input."""
-    rasterio = extra("rasterio", "gis")
+    rasterio = import_optional("rasterio", "gis")
     try:
         unplaced = rasterio.errors.NotGeoreferencedWarning
         with warnings.catch_warnings(action="ignore", category=unplaced), rasterio.open(source, **options) as raster:
@@ -111,7 +111,7 @@ def _sample_band(raster: Any, band: int, pixels: np.ndarray, smooth: bool) -> np
     shape = np.minimum(high - low, MAX_SIDE)
     window = tuple(zip(low.tolist(), high.tolist(), strict=True))
     stored = raster.read(band, window=window, out_shape=tuple(shape), masked=True)
-    stored = np.ma.masked_where(are_codes(stored), stored)
+    stored = np.ma.masked_where(is_fill_value(stored), stored)
     values = np.ma.filled(stored.astype(float), np.nan) * raster.scales[band - 1] + raster.offsets[band - 1]
     missing = ~np.isfinite(values)
     if missing.all():

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import suggestion
-from rpickle_fd.groundwater.inputs import schema
+from . import schema
 from .files import InputFiles
 from .text import decode_text, read_bytes
 

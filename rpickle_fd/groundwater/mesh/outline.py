@@ -17,7 +17,7 @@ import shapely
 from rpickle_fd import InputError
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.notices import Notices
-from rpickle_fd.tools import extra, kd_tree
+from rpickle_fd.tools import import_optional, kd_tree
 from .gmsh import MAX_CELLS
 from .tracing import PARTING, pieces_within
 
@@ -231,7 +231,7 @@ def _gmsh_session(gmsh: Any) -> Iterator[None]:
 def _import_gmsh() -> Any:
     """Import Gmsh, and name the libraries of the system that it may lack."""
     try:
-        return extra("gmsh", "gis")
+        return import_optional("gmsh", "gis")
     except OSError as error:
         raise ImportError(
             f"Gmsh lacks a library of the system ({error}). On Debian: apt-get install libglu1-mesa libgl1 libxcursor1 "

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpickle_fd.groundwater.inputs.headings import POSITIONS
 from rpickle_fd.groundwater.inputs.units import parse_unit
-from rpickle_fd.tools import are_codes
+from rpickle_fd.tools import is_fill_value
 from .columns import WellRecords, dimension_of, unit_in_cell
 from .rejections import Rejection, rejection_kind
 from .sheets import FormattedNumber, FormulaZero
@@ -90,7 +90,7 @@ def _read_cell(rows: WellRecords, name: str, cell: Any, row_unit: Any) -> tuple[
     if percent and not name.endswith("ivity_error"):
         raise _UnusableCellError(f"{name} is {cell}, but cannot be a percentage")
     could_be_position = name in POSITIONS and -9999 < value < 1e20
-    if are_codes(value) and not could_be_position:
+    if is_fill_value(value) and not could_be_position:
         raise _UnusableCellError(f"{name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
     if name in ("transmissivity", "conductivity", "radius") and value <= 0:
         hint = "; give it itself, not its logarithm" * (name != "radius")

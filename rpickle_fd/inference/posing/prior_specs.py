@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
-from rpickle_fd.forward.spaces.unknowns import Part, Unknowns
+from rpickle_fd.forward.spaces.unknowns import ScalarUnknown, Unknowns
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.normal import Normal, PriorMean, read_mean
@@ -23,7 +23,7 @@ MATERN_SETTINGS = ("mean", "smoothness", "variance", "length")
 class PriorSpec:
     """The user's prior of one ``part``: a whole one as ``field``, or else Matérn hyperparameters, None where open."""
 
-    part: Part
+    part: ScalarUnknown
     field: GaussianField | None = None
     mean: float | PriorMean | None = None
     smoothness: float | None = None
@@ -67,7 +67,7 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     }
 
 
-def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
+def _prior_spec(part: ScalarUnknown, prior: Any, settings: Settings) -> PriorSpec:
     """Return the specification of one ``part``, from the ``prior`` of its unknown and the ``settings``."""
     shape = part.unknown.space.V.value_shape
     if shape and isinstance(prior, list | tuple):
@@ -93,14 +93,14 @@ def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
     return PriorSpec(part, condition(part.space, prior))
 
 
-def _frozen_mean(mean: Any, part: Part) -> float | PriorMean | None:
+def _frozen_mean(mean: Any, part: ScalarUnknown) -> float | PriorMean | None:
     """Return a ``mean`` that later changes to the user's Functions do not reach."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)
     return read_mean(mean, part.space)
 
 
-def _mean_of_component(mean: Any, part: Part) -> Any:
+def _mean_of_component(mean: Any, part: ScalarUnknown) -> Any:
     """Return the ``mean`` of one ``part`` of a vector. A scalar mean serves all its components."""
     if not part.component:
         return mean

@@ -130,7 +130,7 @@ def _report_model(posterior: Posterior, problem: Problem) -> list[Finding]:
 
     def notes() -> list[str]:
         y, u = posterior.arrays(None)
-        return problem.model.notes_at(y, None if problem.residual_variance else u)
+        return problem.model.warnings_at_map(y, None if problem.residual_variance else u)
 
     return [Finding(note, advice="") for note in posterior.executor.per_mesh().on_root(notes)]
 

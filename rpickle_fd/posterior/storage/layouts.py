@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.models.base import ForwardModel, StateLayout, end_to_end
+from rpickle_fd.forward.models.base import ForwardModel, StateLayout, concatenate_layouts
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
 from rpickle_fd.forward.spaces.unknowns import Unknown
 from rpickle_fd.posterior.layout import PosteriorLayout
@@ -55,7 +55,7 @@ def restored_layout(record: Mapping[str, Any], comm: MPI.Comm, path: Path) -> Po
         start += space.size
     keys = numbered_keys("state", len(record["times"]))
     states = [StateLayout(spaces[key], slice(0), times) for key, times in zip(keys, record["times"], strict=True)]
-    layout = PosteriorLayout(unknowns, _with_kept_times(end_to_end(states), record), record["listed"])
+    layout = PosteriorLayout(unknowns, _with_kept_times(concatenate_layouts(states), record), record["listed"])
     _require_same_spaces(record, layout, _keys(layout), path, with_model=False)
     return layout
 

@@ -191,7 +191,7 @@ def test_a_fluid_at_rest_is_not_taken_for_a_disagreement():
     model = rp.Model(at_rest, y, w, walls, solver_parameters={"pc_factor_mat_solver_type": "mumps"})
     values = np.sin(np.arange(18))
     u = model.solve(values, model.solve(-values))
-    assert np.abs(u[model.state_space.blocks[0]]).max() < 1e-14 and not model.notes_at(values, u)
+    assert np.abs(u[model.state_space.blocks[0]]).max() < 1e-14 and not model.warnings_at_map(values, u)
 
 
 def test_an_inversion_that_has_left_the_branch_of_the_users_guess_says_so(bar):
@@ -322,7 +322,7 @@ def test_a_forward_function_that_is_right_only_at_the_prior_is_named_at_the_map(
     model = rp.Model((bar.u - (1 + y) * x) * bar.v * dx(degree=3), y, bar.u, forward=forward).frozen()
     model.solve(np.zeros(13))
     with pytest.raises(rp.InputError, match="from the solution of the residual"):
-        model.notes_at(np.ones(13), None)
+        model.warnings_at_map(np.ones(13), None)
 
 
 def test_a_linear_problem_that_holds_a_part_of_its_state_is_not_taken_silently(bar):

@@ -102,7 +102,7 @@ def test_each_step_of_a_linear_evolution_is_compared_with_a_new_solver_of_the_us
     options = options | {"ksp_type": "gmres", "ksp_rtol": 1e-12}
     model = rp.Evolution(F, y, w, old, np.arange(4), solver_parameters=options).frozen()
     levels = model.solve(np.zeros(6))
-    assert not model.notes_at(np.zeros(6), levels.ravel())
+    assert not model.warnings_at_map(np.zeros(6), levels.ravel())
     assert np.allclose(levels[-1], np.repeat([3, 6], 6))
 
 

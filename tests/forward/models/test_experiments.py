@@ -246,4 +246,4 @@ def test_a_value_that_was_changed_between_making_two_experiments_is_refused(case
     second, third = (rp.Model(case.diffusion(u, rate), case.k, u, bc) for u in (case.c, case.c_old))
     with pytest.raises(rp.InputError, match="changed between making them"):
         rp.pose([first, second], prior=rp.Normal(0, 1), cross_validate=False)
-    assert not rp.pose([second, third], prior=rp.Normal(0, 1), cross_validate=False).model.notes()
+    assert not rp.pose([second, third], prior=rp.Normal(0, 1), cross_validate=False).model.warnings()

@@ -12,7 +12,7 @@ from problems import ROOT, require_closed_form
 from programs import PROGRAMS, TIMES, fields, heat_step, plain_states, require_follows, with_a_block_of_its_own
 
 import rpickle_fd as rp
-from rpickle_fd.forward.equations.linear import stopwatch
+from rpickle_fd.forward.equations.linear import solve_timer as solve_timer
 from rpickle_fd.forward.graph.checkpointing import CheckpointSchedule
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.internals.pyadjoint_internals import variables_of, working_on
@@ -251,7 +251,7 @@ def test_a_solution_that_keeps_less_has_the_same_derivatives(name, schedule):
 def test_a_long_program_holds_no_more_factors_than_fit():
     heat = Heat(times=0.1 * np.arange(41))
     model = heat.simulation().frozen()
-    model.fit_into(8 * 2.5e5, fd.COMM_SELF)
+    model.set_memory_limit(8 * 2.5e5, fd.COMM_SELF)
     model.solution(np.zeros(7)).vjp(np.ones(model.state_size))
     (equation,) = model._compiled.subgraphs[0].equations()
     assert 3 < len(equation.pools[()].solvers) < 30
@@ -331,7 +331,7 @@ def test_a_solve_keeps_its_nullspace_and_its_options():
 @pytest.mark.parametrize("method, limit, warns", [("jacobi", None, True), ("lu", None, False), ("jacobi", 1, False)])
 def test_iterations_that_are_far_slower_than_a_factor_that_fits_get_a_warning(method, limit, warns, monkeypatch):
     """By a clock on which each solve takes a second."""
-    monkeypatch.setattr(stopwatch, "perf_counter", itertools.count().__next__)
+    monkeypatch.setattr(solve_timer, "perf_counter", itertools.count().__next__)
     V, y, u, v = fields(fd.UnitIntervalMesh(6))
 
     def run(y):

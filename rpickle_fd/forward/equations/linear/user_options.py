@@ -20,7 +20,7 @@ from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices, ready_to_solve
 from .direct import MatrixProduct, SymmetryProbe, solve_block
 from .handle import LinearSolver
-from .stopwatch import Stopwatch
+from .solve_timer import IterativeSolveTimer
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
@@ -45,14 +45,14 @@ class UserOptionsSolver:
         state: Variable,
         options: SolverOptions,
         fields: FieldPartition,
-        stopwatch: Stopwatch,
+        solve_timer: IterativeSolveTimer,
         make_fallback: Callable[[], LinearSolver],
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
         self._state = state
         self._clock = (variables.clock or TimeConstants()).copy()
         self._fields = fields
-        self._stopwatch = stopwatch
+        self._stopwatch = solve_timer
         self._make_fallback = make_fallback
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:

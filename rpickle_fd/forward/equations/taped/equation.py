@@ -22,7 +22,7 @@ from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.petsc_options import inserted_options
-from .residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual, sparse_part
+from .residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual, sparse_approximation
 
 
 class TapedEquation(Equation):
@@ -82,7 +82,7 @@ class TapedEquation(Equation):
     def _square_jacobian(self, given: StepInputs, u: Array) -> tuple[Operator, sp.csr_matrix]:
         """Return J_u without the Dirichlet columns, and a sparse matrix that equals or approximates it."""
         J_u = self.jacobian(self.state, given, u)
-        near = sparse_part(J_u)[:, self.free]
+        near = sparse_approximation(J_u)[:, self.free]
         if sp.issparse(J_u):
             return J_u[:, self.free], near
         return J_u @ aslinearoperator(sp.identity(self.space.size, format="csc")[:, self.free]), near

@@ -252,7 +252,7 @@ class MatrixFreeJacobian(LinearOperator):
         return self._call("vjp", self._y, self._u, multiplier)[self._block]
 
 
-def sparse_part(jacobian: Operator) -> sp.csr_matrix:
+def sparse_approximation(jacobian: Operator) -> sp.csr_matrix:
     """Return a sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
     return jacobian.lumped() if isinstance(jacobian, MatrixFreeJacobian) else jacobian
 

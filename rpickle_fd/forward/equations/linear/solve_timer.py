@@ -20,16 +20,16 @@ class DirectSolveCost:
 
     matrix: float
     solve: float
-    wins: Callable[[float, float], None]
+    on_slowdown: Callable[[float, float], None]
 
 
-class Stopwatch:
+class IterativeSolveTimer:
     """Times the iterative solves of one equation. It never communicates, so each rank decides for itself."""
 
     def __init__(self) -> None:
-        self.race(None)
+        self.compare_with(None)
 
-    def race(self, rival: DirectSolveCost | None) -> None:
+    def compare_with(self, rival: DirectSolveCost | None) -> None:
         """Start comparing the solves with the cost of a factorization, or with None stop."""
         self._direct_cost = rival
         self._taken = 0.0
@@ -52,4 +52,4 @@ class Stopwatch:
         self._forecast += rival.solve
         if self._taken > max(PATIENCE, SLOWDOWN_FACTOR * self._forecast):
             self._direct_cost = None
-            rival.wins(self._taken, self._forecast)
+            rival.on_slowdown(self._taken, self._forecast)
