@@ -9,12 +9,13 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.samplers.nuts import mixing
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from iterative_ensemble_smoother import ESMDA
 from other_pdes import PDES, TRUTHS, OtherProblem, other_problem
 from troubles import troubled
@@ -26,9 +27,9 @@ from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
 from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.tools import parse_arguments, print_once
 
 SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
 #: The suites that need no Hanford files.

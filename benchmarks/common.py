@@ -1,12 +1,10 @@
-"""What several benchmarks share: the unit of time, peak memory, and synthetic problems on the unit square or cube.
-
-headlines.py runs these with earlier releases too, so they use only the public interface.
-"""
+"""What several benchmarks share: the unit of time, peak memory, and synthetic problems on the unit square or cube."""
 
 import json
 import os
 import re
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,3 +61,9 @@ def scored(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> list[str]:
         f"{np.sqrt(np.mean((mean - truth) ** 2)) / truth.std():.3f}",
         f"{np.mean(abs(mean - truth) <= 2 * std):.1%}",
     ]
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Return the ``header`` and the ``rows`` as a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

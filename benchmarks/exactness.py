@@ -13,10 +13,11 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 REFERENCES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 

@@ -14,7 +14,7 @@ from common import cholesky_seconds, peak_megabytes, record
 import rpickle_fd as rp
 from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford
-from rpickle_fd.runtime.console import parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

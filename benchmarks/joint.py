@@ -7,13 +7,13 @@ import argparse
 
 import firedrake as fd
 import numpy as np
-from common import measured
+from common import markdown_table, measured
 from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--truths", type=int, default=100)

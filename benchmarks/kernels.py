@@ -13,6 +13,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from firedrake import dot, dx, grad, inner
 
 import rpickle_fd as rp
@@ -23,7 +24,7 @@ from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import Fronts
 from rpickle_fd.linalg.vecchia.ordering import Ordering
 from rpickle_fd.priors.vecchia import vecchia_factor
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 COLUMNS, NEIGHBOURS = 32, 24
 #: By whether the matrix is symmetric.

@@ -17,7 +17,7 @@ from common import diffusion, measured, peak_megabytes, record, scored
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 

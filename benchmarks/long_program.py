@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
-from common import peak_megabytes, scored
+from common import markdown_table, peak_megabytes, scored
 from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, default=1000, help="a multiple of 10")

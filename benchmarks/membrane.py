@@ -11,10 +11,11 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, required=True)

@@ -20,7 +20,7 @@ import rpickle_fd as rp
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
 from rpickle_fd.posing import peak_bytes, read_inputs
-from rpickle_fd.runtime.console import parse_arguments
+from rpickle_fd.tools import parse_arguments
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 SAMPLES = 2

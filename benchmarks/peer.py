@@ -10,11 +10,11 @@ import gc
 import time
 
 import firedrake as fd
-from common import peak_megabytes, record
+from common import markdown_table, peak_megabytes, record
 from peer_problem import hippylib, invert, mesh_and_data
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 #: hIPPYlib makes one descent, as we do with starts=0.
 METHODS = {

@@ -13,10 +13,11 @@ import time
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from peer_problem import hippylib, invert, mesh_and_data
 
 from rpickle_fd.posterior.diagnostics.monte_carlo import autocorrelation_time
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 POINTS = np.reshape(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2), (2, -1)).T
 

@@ -18,7 +18,7 @@ from scipy.special import k1
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import print_once
+from rpickle_fd.tools import print_once
 
 LENGTH, NOISE = 0.3, 0.002
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from common import measured
+from common import markdown_table, measured
 from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, default=32, help="on a side")

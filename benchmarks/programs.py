@@ -14,11 +14,12 @@ import firedrake as fd
 import irksome
 import numpy as np
 import pyadjoint
+from common import markdown_table
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.internals.pyadjoint_internals import working_on
+from rpickle_fd.tools import parse_arguments, print_once
 
 KERNEL = rp.Matern(2.5, 0.25, 0.3)
 SENSORS = 25

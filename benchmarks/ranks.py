@@ -13,11 +13,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from firedrake import ds, dx, exp, grad, inner
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 NAMES = ["integral of y", "flux", "y at a point", "u at a point"]
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)

@@ -18,13 +18,13 @@ from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
-from common import diffusion, measured
+from common import diffusion, markdown_table, measured
 from mpi4py.util import pkl5
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.mpi import executor, replicas
+from rpickle_fd.tools import parse_arguments, print_once
 
 RECORDED_SAMPLES, CHECKED_SAMPLES = 10, 40
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
-from common import cholesky_seconds, peak_megabytes
+from common import cholesky_seconds, markdown_table, peak_megabytes
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
@@ -22,7 +22,7 @@ from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.optimization.tao import TOLERANCE
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

@@ -8,12 +8,12 @@ import time
 
 import firedrake as fd
 import numpy as np
-from common import measured, peak_megabytes, record, scored
+from common import markdown_table, measured, peak_megabytes, record, scored
 from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
+from rpickle_fd.tools import parse_arguments, print_once
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, nargs="+", default=[10, 100], help="rising, each a multiple of 10")

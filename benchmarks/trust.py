@@ -10,14 +10,15 @@ import warnings
 
 import firedrake as fd
 import numpy as np
+from common import markdown_table
 from firedrake import ds, dx, exp, grad, inner
 from other_pdes import PDES, OtherProblem
 from troubles import troubled
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.console import markdown_table, parse_arguments, print_once
 from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.tools import parse_arguments, print_once
 
 PARTS = ("wild", "layers", "smooth", "waves")
 

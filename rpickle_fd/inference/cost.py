@@ -118,7 +118,7 @@ def model_bytes(sizes: ProblemSizes, solutions: int) -> float:
     """Return the memory of a rank that holds that many forward ``solutions``, with their derivatives."""
     equations = sizes.equations
     assembly = sum(ASSEMBLY_BYTES * each.rows * each.row_entries / each.ranks for each in equations)
-    derivatives = sum(derivative_bytes(each).by(solutions) for each in equations)
+    derivatives = sum(derivative_bytes(each).total(solutions) for each in equations)
     # Values are whole on every rank. A step has its own, a part of u, and its inputs.
     values = sizes.other_bytes + sum(each.steps * (3 * NUMBER_BYTES * each.rows + STEP_BYTES) for each in equations)
     in_use = sum(solver_bytes(each) / each.ranks for each in equations)

@@ -77,9 +77,3 @@ def exit_on_error() -> Iterator[None]:
     finally:
         warnings.formatwarning = standard
         signal.signal(signal.SIGTERM, on_terminate or signal.SIG_DFL)
-
-
-def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Return the ``header`` and the ``rows`` as a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -62,7 +62,7 @@ def test_the_factors_are_counted_as_solutions_hold_them(conductivity, factors):
     for solution in solutions:
         solution.jvp(np.ones(1))
     solvers = model._compiled.subgraphs[0].equation.pools[()].solvers
-    assert 0 <= len(solvers) - factors.by(len(solutions)) <= 2
+    assert 0 <= len(solvers) - factors.total(len(solutions)) <= 2
 
 
 def test_corrected_samples_hold_no_more_factors_at_once_than_plain_ones():

@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.checkpointing import SOLUTION_SHARE, CheckpointSchedule, schedule_within
 from rpickle_fd.forward.graph.graph import ComputeGraph, Edge, Step, ValueId, ValueSequence, evaluate_edges
 from rpickle_fd.forward.graph.memory import EquationSize, equation_size
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, started_at

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import by_creation, describe, terminals
 from rpickle_fd.forward.graph.graph import ValueId, ValueSequence
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline

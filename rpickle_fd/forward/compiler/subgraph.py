@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import by_creation, terminals
 from rpickle_fd.forward.graph.graph import ComputeGraph, Edge, Step, ValueArrays
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, WarningLog
 from .roles import FunctionRole

@@ -19,7 +19,6 @@ from rpickle_fd.forward.forms.expressions import bc_with_value
 from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, TimeLevel, Variable, Variables
 from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian, StepHessian, StepResult
 from rpickle_fd.forward.operations.nodal import DirichletValues
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.products import block_product
 from rpickle_fd.runtime.arrays import Array, Operator, random_stream
@@ -29,6 +28,7 @@ from .linear.handle import LinearSolver, SolverHandle, SolverPool
 from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
 from .linear.row_scaling import RowScaling
 from .linear.solve_timer import IterativeSolveTimer
+from .solver_options import SolverOptions
 
 #: A state, and the solver for its Jacobian if finding the state has already paid for one.
 SolveResult = tuple[Array, SolverHandle | None]

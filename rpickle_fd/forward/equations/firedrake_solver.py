@@ -11,12 +11,12 @@ from firedrake.solving_utils import set_defaults
 from pyadjoint import no_annotations
 
 from rpickle_fd.forward.forms.variables import StepInputs
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices
 from .equation import Equation
+from .solver_options import SolverOptions
 
 #: For a user who gave no options: Firedrake's defaults, with tighter tolerances and room for pivoting.
 NONLINEAR_DEFAULTS = {"snes_rtol": 1e-10, "snes_atol": 0.0, "snes_stol": 1e-10}

@@ -17,7 +17,6 @@ from rpickle_fd.forward.forms.sources import AssembledSources, split_sources
 from rpickle_fd.forward.forms.variables import DependencyCache, StepInputs, Variable, Variables
 from rpickle_fd.forward.operations.assembly import AssembledFunctional
 from rpickle_fd.forward.operations.base import InitialGuesses
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
@@ -28,6 +27,7 @@ from .linear.handle import LinearSolver, SolverHandle
 from .linear.nullspace import NullspaceProjector
 from .linear.user_options import UserOptionsSolver
 from .nonlinear_solver import NonlinearSolver
+from .solver_options import SolverOptions
 
 
 class UFLEquation(Equation):

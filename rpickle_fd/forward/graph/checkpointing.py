@@ -41,7 +41,7 @@ def schedule_within(
     if equations and all(each.steps == 1 for each in equations):
         return KEEP_EVERYTHING  # A factor that is made again takes as much while it is in use.
     values = value_bytes(graph.steps)
-    derivatives = explicit_bytes(graph) + sum(derivative_bytes(each).by(1) for each in equations)
+    derivatives = explicit_bytes(graph) + sum(derivative_bytes(each).total(1) for each in equations)
     count = len(graph.steps)
     if values + derivatives <= budget:
         return KEEP_EVERYTHING

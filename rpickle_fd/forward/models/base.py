@@ -18,10 +18,10 @@ from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
 from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.linear.solve_timer import IterativeSolveTimer
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.graph import ValueArrays
 from rpickle_fd.forward.graph.memory import EquationSize, explicit_bytes, value_bytes
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline

@@ -13,13 +13,13 @@ from pyadjoint import no_annotations
 from rpickle_fd.forward.compiler.equation_subgraph import EquationSubgraph
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
+from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver
 from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
 from rpickle_fd.forward.equations.ufl_equation import UFLEquation
 from rpickle_fd.forward.forms.expressions import is_plain
 from rpickle_fd.forward.forms.variables import TimeLevel, Variable
 from rpickle_fd.forward.graph.graph import Step, ValueArrays, ValueId, evaluate_edges
-from rpickle_fd.forward.solver_options import SolverOptions, problem_of_solver
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
 from rpickle_fd.runtime.mpi.consistency import require_same

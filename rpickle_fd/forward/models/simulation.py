@@ -14,11 +14,11 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.compiler.snapshot import Snapshot
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import contains_function
 from rpickle_fd.forward.programs.program import Program, Recording
 from rpickle_fd.forward.programs.replay import TapeReplay
 from rpickle_fd.forward.programs.subgraph import FirstProgramSubgraph, ProgramSubgraph
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns

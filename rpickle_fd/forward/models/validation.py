@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from petsctools import flatten_parameters
 from ufl.corealg.traversal import unique_pre_traversal
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import contains_function, terminals
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 

@@ -12,6 +12,7 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators, extract_type
 from ufl.classes import ComponentTensor, Division, Indexed, Product, Sum, Zero
 
+from rpickle_fd.forward.equations.solver_options import with_compiler_options
 from rpickle_fd.forward.forms.expressions import (
     blank_like,
     by_creation,
@@ -25,7 +26,6 @@ from rpickle_fd.forward.forms.expressions import (
     terms_of,
 )
 from rpickle_fd.forward.forms.sources import evaluate_scalar
-from rpickle_fd.forward.solver_options import with_compiler_options
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.errors import InputError

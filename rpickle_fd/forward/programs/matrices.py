@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from rpickle_fd.forward.equations.solver_options import with_compiler_options
 from rpickle_fd.forward.forms.expressions import (
     by_creation,
     copy_with,
@@ -14,7 +15,6 @@ from rpickle_fd.forward.forms.expressions import (
     terminals,
     terms_of,
 )
-from rpickle_fd.forward.solver_options import with_compiler_options
 from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.internals.pyadjoint_internals import assembled_form
 from .nodes import Binding

@@ -10,6 +10,7 @@ import ufl
 from petsctools import flatten_parameters
 from ufl.algorithms import expand_derivatives
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver, with_compiler_options
 from rpickle_fd.forward.forms.expressions import (
     by_creation,
     contains_function,
@@ -18,7 +19,6 @@ from rpickle_fd.forward.forms.expressions import (
     symbols_and_key,
     terminals,
 )
-from rpickle_fd.forward.solver_options import SolverOptions, problem_of_solver, with_compiler_options
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts, condition_value
 from rpickle_fd.runtime.internals.pyadjoint_internals import ProjectCall, SolveCall

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.forward.compiler.snapshot import temporary_values
 from rpickle_fd.forward.equations.equation import EquationSetting
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.equations.ufl_equation import UFLEquation
 from rpickle_fd.forward.forms.expressions import replace_terminals
 from rpickle_fd.forward.forms.variables import Variable, Variables
@@ -20,7 +21,6 @@ from rpickle_fd.forward.operations.assembly import AssembledFunctional, Assemble
 from rpickle_fd.forward.operations.base import Operation
 from rpickle_fd.forward.operations.nodal import DirichletValues, Interpolation
 from rpickle_fd.forward.operations.taped_block import TapedBlock
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import WarningLog

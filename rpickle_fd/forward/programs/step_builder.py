@@ -11,12 +11,12 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import copy_with, primal_space
 from rpickle_fd.forward.forms.variables import TimeConstants, TimeLevel, Variable, Variables
 from rpickle_fd.forward.graph.graph import Edge, Step, ValueId, ValueSequence, evaluate_edges
 from rpickle_fd.forward.operations.base import Operation
 from rpickle_fd.forward.operations.combination import ConstantValue, LinearCombination, Summand
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, WarningLog

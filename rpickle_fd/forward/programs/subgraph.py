@@ -8,8 +8,8 @@ import numpy as np
 
 from rpickle_fd.forward.compiler.subgraph import CompileContext, Distance, Subgraph
 from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.graph import ComputeGraph, Step, ValueArrays
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .program import Program, Recording

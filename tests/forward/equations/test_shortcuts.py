@@ -154,7 +154,7 @@ def test_a_solver_with_its_nullspace_gets_no_warning():
     Z = w.function_space()
     constants = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)])
     solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, w, bcs), nullspace=constants)
-    assert not rp.Model.from_solver(solver, y).frozen().notes()
+    assert not rp.Model.from_solver(solver, y).frozen().warnings()
 
 
 @pytest.mark.parametrize("in_matrix", [False, True])

@@ -113,7 +113,7 @@ def test_an_initial_state_that_has_changed_is_not_inverted(case):
     with pytest.raises(rp.InputError, match="initial state has changed"):
         rp.invert(model, None, rp.Observations([1.0], [0.5], 0.1, times=1), prior=rp.Normal(0, 1), samples=2)
     case.old.assign(0.0)
-    assert not model.frozen().notes() and not inferred.frozen().notes()
+    assert not model.frozen().warnings() and not inferred.frozen().warnings()
 
 
 def test_a_condition_is_what_it_imposes_now(case):

@@ -11,9 +11,9 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import bc_with_value
 from rpickle_fd.forward.forms.variables import StepInputs, TimeConstants, Variable, Variables
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError

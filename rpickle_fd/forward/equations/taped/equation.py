@@ -15,10 +15,10 @@ from rpickle_fd.forward.equations.linear.handle import LinearSolver
 from rpickle_fd.forward.equations.linear.nullspace import NullspaceProjector
 from rpickle_fd.forward.equations.linear.user_options import ksp_solve, tighten_tolerances
 from rpickle_fd.forward.equations.nonlinear_solver import NonlinearSolver
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.assemblers import CachedAssembler
 from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable
 from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian
-from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.petsc_options import inserted_options

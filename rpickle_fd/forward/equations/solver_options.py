@@ -11,10 +11,10 @@ import ufl
 from firedrake.solving_utils import set_defaults
 from ufl.algorithms import expand_derivatives
 
+from rpickle_fd.forward.forms.expressions import contains_function, terms_of
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts
 from rpickle_fd.runtime.petsc_options import forward_solver_options
-from .forms.expressions import contains_function, terms_of
 
 #: What a solver adds to its own ``appctx``.
 SOLVER_APPCTX_KEYS = ("state", "form_compiler_parameters")
