@@ -1,14 +1,16 @@
 """The configuration of Sphinx, for ``make docs``. The pages are Markdown that also reads well on GitHub."""
 
 import re
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 from firedrake import PETSc
 from sphinx.application import Sphinx
 
 import rpickle_fd
 
-PUBLIC_MODULES = ("rpickle_fd", "rpickle_fd.plots", "rpickle_fd.groundwater")
+PUBLIC_MODULES = ("rpickle_fd", "rpickle_fd.plots", "rpickle_fd.groundwater", "rpickle_fd.tools")
 
 # PETSc has read Sphinx's flags, and would list them at exit as options that nothing used.
 PETSc.Options()["options_left"] = False
@@ -59,5 +61,20 @@ def add_directives(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += api_reference()
 
 
+@cache
+def mentioned_names() -> set[str]:
+    """Return the names that the user's pages, or the docstrings of the public names, write as code."""
+    pages = [page for page in Path(__file__).parent.glob("*.md") if page.name != "contributing.md"]
+    modules = map(import_module, PUBLIC_MODULES)
+    docstrings = [getattr(module, name).__doc__ for module in modules for name in module.__all__]
+    return set(re.findall(r"[.`](\w+)", " ".join([*docstrings, *(page.read_text() for page in pages)])))
+
+
+def skip_internal(app: Sphinx, kind: str, name: str, member: object, skip: bool, options: object) -> bool:
+    """A member of a public class is public if it is mentioned."""
+    return skip or name not in mentioned_names()
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_directives)
+    app.connect("autodoc-skip-member", skip_internal)

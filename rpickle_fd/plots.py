@@ -28,7 +28,20 @@ from .runtime.errors import InputError
 from .runtime.files.atomic import write_atomically
 from .runtime.mpi.executor import Executor
 
-__all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
+__all__ = [
+    "convergence",
+    "densities",
+    "fields",
+    "figure_bytes",
+    "map_figure",
+    "maps",
+    "numbers",
+    "ranks",
+    "save",
+    "series",
+    "spectrum",
+    "style_map",
+]
 
 #: The colours of a map that says no or yes.
 NO_AND_YES = ("#d55e00", "#cfe3f1")
@@ -60,7 +73,15 @@ def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
 
 
 def figure_bytes(figure: Figure, path: Path | None = None) -> bytes:
-    """Return the bytes of ``figure`` in the format that the suffix of ``path`` names, or else as PNG."""
+    """Return the bytes of ``figure`` in the format that the suffix of ``path`` names, or else as PNG.
+
+    Args:
+        figure: a Matplotlib figure.
+        path: a file name, of which only the suffix counts.
+
+    Example:
+        >>> png = rp.plots.figure_bytes(rp.plots.maps(posterior.parameter))
+    """
     kind = (path.suffix[1:].lower() if path else "") or "png"
     if kind not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: a figure cannot be saved as .{kind}: end its name with .png, .pdf or .svg")
@@ -143,7 +164,15 @@ def fields(functions: Mapping[str, fd.Function]) -> Figure:
 
 
 def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
-    """Return a figure and the axes of that many ``panels``, in two columns and sized for the cells' ``polygons``."""
+    """Return a figure and the axes of that many ``panels``, in two columns and sized for the cells' ``polygons``.
+
+    Args:
+        polygons: the corners of each cell, with the axes (cell, corner, coordinate).
+        panels: the number of maps.
+
+    Example:
+        >>> figure, axes = rp.plots.map_figure(polygons, 2)
+    """
     width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
     columns, rows = min(panels, 2), (panels + 1) // 2
     map_height = float(np.clip(4.3 * height / width, 1.5, 5.5)) if width else 5.5
@@ -174,7 +203,15 @@ def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str
 
 
 def style_map(axis: Axes, title: str) -> None:
-    """Give a map its ``title``, equal scales and plain ticks."""
+    """Give a map its ``title``, equal scales and plain ticks.
+
+    Args:
+        axis: the map's Matplotlib axes.
+        title: the text above it.
+
+    Example:
+        >>> rp.plots.style_map(axes[0], "head")
+    """
     axis.autoscale_view()
     axis.set(title=title, aspect="equal")
     axis.ticklabel_format(useOffset=False, scilimits=(-4, 9))

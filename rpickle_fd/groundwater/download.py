@@ -57,9 +57,19 @@ def download_hanford(
     checksums: Mapping[str, str] = CHECKSUMS,
     comm: MPI.Comm = MPI.COMM_SELF,
 ) -> Path:
-    """Fetch into ``folder`` each file that is missing or damaged there, and return the folder. Collective.
+    """Fetch each of the Hanford files that is missing or damaged, and return their folder. Collective.
 
-    A file that fails its checksum is not kept.
+    Args:
+        folder: where the files are kept, by default in the user's cache.
+        source: the address of the published data.
+        checksums: the SHA-256 of each file, by its path. A file that fails its checksum is not kept.
+        comm: the ranks that make the call. The first one fetches.
+
+    Raises:
+        InputError: if a file cannot be fetched, or fails its checksum.
+
+    Example:
+        >>> site = Hanford.read(download_hanford())
     """
     return Executor(comm).on_root(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
 

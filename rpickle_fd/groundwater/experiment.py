@@ -14,6 +14,11 @@ class TwinExperiment:
     """A true field with its heads, and synthetic measurements of both.
 
     Arrays are in the grid's cell order. ``order`` is each cell's place in the model's parameter space.
+
+    Example:
+        >>> experiment = site.experiment(model, "high")
+        >>> posterior = rp.invert(model, experiment.parameter_data, experiment.state_data)
+        >>> print(experiment.score_posterior(posterior))
     """
 
     grid: Grid

@@ -27,7 +27,15 @@ LOW_CASE_HEAD_CELLS = (1403, 538, 211, 1349, 870, 909, 696, 1159, 511, 921)
 
 
 def paper_settings(case: str, residual_variance: float = 1e-2) -> Settings:
-    """Return the paper's settings for its high-dimensional or low-dimensional ``case``."""
+    """Return the :class:`Settings` of the paper's Hanford study.
+
+    Args:
+        case: ``"high"`` for 2000 coefficients, or ``"low"`` for 15.
+        residual_variance: σ_r².
+
+    Example:
+        >>> rp.invert(model, y_data, u_data, settings=paper_settings("high"))
+    """
     modes = (1000, 1000) if case == "high" else (10, 5)
     return Settings.paper(
         mean=PRIOR_MEAN, parameter_modes=modes[0], state_modes=modes[1], residual_variance=residual_variance

@@ -51,7 +51,8 @@ class ChainState:
         point: the :class:`Linearization` at the chain's coefficients.
         stats: numbers or arrays by name, with the same names and shapes at every step. They are stored with the
             sample, and a resumed chain gets them back, so they can also carry an adaptation. They end up in
-            ``posterior.draws.stats``, unless their name starts with an underscore. ``_loss`` and ``_converged`` are taken.
+            ``posterior.draws.stats``, unless their name starts with an underscore.
+            The names ``_loss`` and ``_converged`` are taken.
 
     Example:
         >>> rp.ChainState(point, {"accepted": True})

@@ -16,7 +16,14 @@ HUGE_FILL_VALUE = 1e20
 
 
 def is_fill_value(values: Array | float) -> Array:
-    """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
+    """Return whether each of ``values`` is a usual fill value, also where it was stored in single precision.
+
+    Args:
+        values: a number or an array. A fill value, such as −9999, stands for "not measured".
+
+    Example:
+        >>> raster[tools.is_fill_value(raster)] = np.nan
+    """
     values = np.asarray(values, dtype=float)
     known = np.r_[FILL_VALUES, np.array(FILL_VALUES, dtype=np.float32)]
     return np.isin(values, known) | (np.abs(values) >= HUGE_FILL_VALUE)

@@ -40,7 +40,7 @@ class Metrics:
 
     @classmethod
     def of(cls, truth: Array, mean: Array, std: Array | None = None, unobserved: Array | None = None) -> "Metrics":
-        """Score ``mean`` and ``std`` against ``truth``. Coverage and LPP are over the mask ``unobserved``, or else all."""
+        """Score ``mean`` and ``std`` against ``truth``. Coverage and LPP are over the mask ``unobserved``, if any."""
         error = mean - truth
         errors = float(np.linalg.norm(error) / np.linalg.norm(truth)), float(np.abs(error).max())
         if std is None:

@@ -88,7 +88,16 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β, if any."""
+    """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β, if any.
+
+    Args:
+        values: the mean at each node, in the order of ``space.points``.
+        mean_factor: a column for each uncertain offset, with its standard deviation at each node.
+
+    Example:
+        >>> mean = tools.PriorMean(values, 0.5 * in_zone[:, None])
+        >>> rp.invert(model, state_data=heads, mean=mean, variance=1.0)
+    """
 
     values: Array
     mean_factor: Array

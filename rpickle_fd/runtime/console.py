@@ -20,13 +20,28 @@ PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "
 
 
 def print_once(*parts: object) -> None:
-    """Print on rank 0 only."""
+    """Print on rank 0 only.
+
+    Args:
+        *parts: as for ``print``.
+
+    Example:
+        >>> tools.print_once(posterior)
+    """
     if MPI.COMM_WORLD.rank == 0:
         print(*parts, flush=True)
 
 
 def parse_arguments(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
-    """Parse the command line. PETSc's options, such as ``-tao_monitor``, are skipped, since PETSc has read them."""
+    """Parse the command line. PETSc's options, such as ``-tao_monitor``, are skipped, since PETSc has read them.
+
+    Args:
+        parser: the program's own arguments.
+        arguments: the words to parse, by default those of the command line.
+
+    Example:
+        >>> args = tools.parse_arguments(parser)
+    """
     remaining: list[str] = []
     after_petsc = False
     for word in sys.argv[1:] if arguments is None else arguments:
@@ -50,6 +65,10 @@ def exit_on_error() -> Iterator[None]:
 
     The package raises these errors on all ranks together, so only rank 0 prints them. Inside the context, an
     :class:`InversionWarning` is printed without its source line.
+
+    Example:
+        >>> with tools.exit_on_error():
+        ...     posterior = rp.invert(model, state_data=heads)
     """
     standard = warnings.formatwarning
 

@@ -6,7 +6,18 @@ from typing import Any
 
 
 def import_optional(module: str, group: str) -> Any:
-    """Import an optional ``module``. If it is missing, the error names the ``group`` of extras that has it."""
+    """Import and return an optional module.
+
+    Args:
+        module: the name of the module.
+        group: the extra of this package that installs it.
+
+    Raises:
+        ImportError: if the module is missing. The message says how to install it.
+
+    Example:
+        >>> arviz = tools.import_optional("arviz", "mcmc")
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version once a day.

@@ -44,6 +44,9 @@ def require_memory(
         limit: the user's limit for each rank. Without one, ``LIMIT_VARIABLE`` applies, or else an equal share of the
             node's memory.
         keyword: the name of the argument by which the user gives ``limit``.
+
+    Example:
+        >>> tools.require_memory(4e9, COMM_WORLD, "the run", "use fewer cells")
     """
     for ranks, available, allowed in _gather_limits(comm, limit, keyword):
         if allowed is None:

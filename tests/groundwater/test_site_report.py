@@ -182,8 +182,8 @@ def test_findings_have_units_and_anisotropy_is_in_plan():
     texts = [
         "The fitted prior is anisotropic: the correlation length of parameter is 6.18e+03 along (-0.31, 0.95) and 812 "
         "along (0.95, 0.31).",
-        "The state measurements have correlated errors with a standard deviation of 0.3 and a correlation length of 6e+02 in "
-        "space, which were fitted.",
+        "The state measurements have correlated errors with a standard deviation of 0.3 and a correlation length "
+        "of 6e+02 in space, which were fitted.",
     ]
     anisotropy, shared = reword_diagnostics(texts, "transmissivity", SiteUnits("ft", "d"), {})
     assert anisotropy.startswith("In plan") and "6200 ft at 162° clockwise from the y axis, and 810 ft" in anisotropy

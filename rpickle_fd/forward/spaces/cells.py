@@ -19,7 +19,14 @@ from .space import Space, centroids, coordinate_ranks
 
 
 def cell_operator(space: Space) -> sp.csr_matrix:
-    """Return the matrix that evaluates a field at the middle of each cell: a row for each cell and component."""
+    """Return the matrix that evaluates a field at the middle of each cell: a row for each cell and component.
+
+    Args:
+        space: a model's ``parameter_space`` or ``state_space``. The cells are in the order of the mesh's input.
+
+    Example:
+        >>> tools.cell_operator(model.state_space) @ model.solve(y_values)
+    """
     return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), input_numbers(space))
 
 

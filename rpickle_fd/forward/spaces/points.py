@@ -131,6 +131,18 @@ def point_operator(
     """Return the matrix that evaluates a field at ``points``: a row for each point and component, point by point.
 
     A number in "R" has its value everywhere, outside the mesh too.
+
+    Args:
+        space: a model's ``parameter_space`` or ``state_space``.
+        points: a row of coordinates for each point.
+        components: the components to evaluate, by default all.
+        copies: on a ``VertexOnlyMesh`` that repeats a point, which of the repeats each row means.
+
+    Raises:
+        InputError: if a point is outside the mesh.
+
+    Example:
+        >>> tools.point_operator(model.state_space, wells) @ model.solve(y_values)
     """
     chosen = list(range(len(space.components)) if components is None else components)
     if all(space.components[component][0] in space.numbers for component in chosen):

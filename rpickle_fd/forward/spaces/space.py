@@ -250,7 +250,14 @@ def space_of(function: fd.Function) -> Space:
 
 @no_annotations
 def centroids(mesh: Any) -> Array:
-    """Return the centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
+    """Return the centre of mass of each cell that this rank owns, in Firedrake's order of DG0.
+
+    Args:
+        mesh: a Firedrake mesh.
+
+    Example:
+        >>> cells.dat.data[:] = value_at(tools.centroids(mesh))
+    """
     v = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     x = fd.SpatialCoordinate(mesh)
     # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.

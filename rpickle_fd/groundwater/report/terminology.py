@@ -31,7 +31,9 @@ REWORDED = {
     r"The PDE has an error of variance .*? as given\.": (
         "As the settings ask, unknown sources and sinks were allowed everywhere. The water budget leaves them out."
     ),
-    r"The prior's Vecchia approximation gives its standard deviations": "The prior's standard deviations are reproduced",
+    r"The prior's Vecchia approximation gives its standard deviations": (
+        "The prior's standard deviations are reproduced"
+    ),
     r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
     r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",
     r"give them as Observations with outliers=False": "write outliers = false under [wells]",

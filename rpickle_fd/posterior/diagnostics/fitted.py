@@ -110,9 +110,9 @@ def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> F
         fitted.independent_fraction < 0.9
     )
     return Finding(
-        f"The {fitted.label(data)} have correlated errors with a standard deviation of {fitted.kernel.variance**0.5:.2g} "
-        f"and a correlation length of {fitted.kernel.length:.2g} in {'time' if fitted.in_time else 'space'}, which "
-        f"were fitted.{own}",
+        f"The {fitted.label(data)} have correlated errors with a standard deviation of "
+        f"{fitted.kernel.variance**0.5:.2g} and a correlation length of {fitted.kernel.length:.2g} in "
+        f"{'time' if fitted.in_time else 'space'}, which were fitted.{own}",
         "Give their covariance if you know it. If they have no such errors, look for what the model lacks.",
     )
 

@@ -19,6 +19,11 @@ from rpickle_fd.supported_versions import installed_version
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python, this package and its main dependencies, by name.
+
+    Example:
+        >>> tools.versions()["firedrake"]
+    """
     packages = "rpickle_fd", "firedrake", "petsc4py", "slepc4py", "pyadjoint-ad", "numpy", "scipy"
     return {"python": platform.python_version()} | {package: installed_version(package) for package in packages}
 
@@ -50,10 +55,16 @@ def write_summary(posterior: Posterior, folder: Path) -> None:
 
 
 def cell_table(posterior: Posterior) -> dict[str, Array]:
-    """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective.
+    """Return the columns of ``fields.csv`` by name: each cell's centroid, and the statistics at its middle. Collective.
 
     The mesh is that of the first state, or if that is a cloud of points, of the first field that has cells. Fields on
     other meshes are left out.
+
+    Args:
+        posterior: a result of :func:`invert`, :func:`sample` or :func:`load`.
+
+    Example:
+        >>> tools.cell_table(posterior)["parameter_mean"]
     """
     spaces = [posterior.layout.states[0].space, *(field.space for field in posterior.fields.values())]
     mesh_space = next((space for space in spaces if not space.on_cloud and not space.scalar), spaces[0])

@@ -18,9 +18,17 @@ _locked_folders: set[Path] = set()
 
 
 def write_atomically(path: Path, content: bytes | str | Callable[[BinaryIO], object]) -> None:
-    """Write beside ``path`` and rename, so that a kill or a full disk leaves the old file as it was.
+    """Write a file beside its place and rename it, so that a kill or a full disk leaves the old file as it was.
 
-    ``content`` is the file's content, or a function that writes it to an open file.
+    Args:
+        path: the file.
+        content: the file's content, or a function that writes it to an open binary file.
+
+    Raises:
+        StorageError: if the file cannot be written.
+
+    Example:
+        >>> tools.write_atomically(out / "notes.txt", str(posterior))
     """
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
@@ -48,7 +56,19 @@ def write_error(path: Path, error: Exception) -> StorageError:
 
 @contextlib.contextmanager
 def locked(folder: Path, executor: Executor) -> Iterator[None]:
-    """Keep other processes out of ``folder``. The system frees the lock when its holder dies. Collective."""
+    """Keep other processes out of a folder. The system frees the lock when its holder dies. Collective.
+
+    Args:
+        folder: the folder, which is made if need be. :func:`invert` may use it inside the context.
+        executor: the ranks of this run.
+
+    Raises:
+        StorageError: if another run has the folder, or it cannot be written.
+
+    Example:
+        >>> with tools.locked(out, tools.Executor(mesh.comm)):
+        ...     rp.invert(model, state_data=heads, out=out)
+    """
     key = folder.resolve()
     if key in _locked_folders:
         yield

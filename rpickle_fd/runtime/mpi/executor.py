@@ -44,6 +44,11 @@ class Executor:
         is_worker_root: whether this is the first rank of its worker, which reports the worker's results.
         workers: the number of workers.
         mesh_ranks: the number of ranks that share a mesh.
+
+    Example:
+        >>> executor = tools.Executor(mesh.comm, ensemble)
+        >>> text = executor.on_root(Path("wells.csv").read_text)
+        >>> squares = executor.map(lambda k: k**2, range(10))
     """
 
     def __init__(
