@@ -2,7 +2,7 @@
 
 import io
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +111,9 @@ def _content(members: Members) -> dict[str, Any]:
         members["map_loss"],
         members["map_iterations"],
         members.get("map_state"),
-        _from_members(Minima, members, "minima") if "minima_weights" in members else None,
+        Minima(*_select(members, "minima", "coefficients", "losses", "weights"))
+        if "minima_weights" in members
+        else None,
         MultiStartReport(**members["search"]) if members.get("search") else None,
         members["seconds"].get("map", 0.0),
     )
@@ -133,13 +135,15 @@ def _covariance_factor(members: Members, prefix: str) -> CovarianceFactor:
     if places := members.get(f"{prefix}_places"):
         factors = [_covariance_factor(members, f"{prefix}_part{index}") for index in range(len(places))]
         return StackedPrior(factors, [slice(*place) for place in places])
-    return _from_members(VecchiaFactor if f"{prefix}_neighbours" in members else Expansion, members, prefix)
+    if f"{prefix}_neighbours" not in members:
+        return Expansion(*_select(members, prefix, "mean", "modes", "weights", "tail_variance"))
+    arrays = _select(members, prefix, "mean", "order", "neighbours", "weights", "deviations", "error")
+    return replace(VecchiaFactor(*arrays), mean_factor=members.get(f"{prefix}_levels"))  # Format 2 has no levels.
 
 
-def _from_members(cls: type, members: Members, prefix: str) -> Any:
-    """Return the dataclass whose fields are the members ``prefix``_FIELD. Format 2 has no member for ``levels``."""
-    stored = {f"{prefix}_levels": None} | members
-    return cls(*(stored[f"{prefix}_{field.name}"] for field in fields(cls)))
+def _select(members: Members, prefix: str, *names: str) -> list[Any]:
+    """Return the member ``prefix``_NAME for each of the ``names``."""
+    return [members[f"{prefix}_{name}"] for name in names]
 
 
 def _layout_record(members: Members) -> dict[str, Any]:
