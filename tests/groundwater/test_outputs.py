@@ -44,9 +44,9 @@ def test_a_run_is_extended_and_a_damaged_one_says_what_to_do(site, tmp_path, cap
     (tmp_path / "fields.csv").write_text(f"{written}my note")
     assert "fields.csv would be overwritten" in command(capsys, "run", site, "--out", tmp_path, "--samples", 5).text
     (tmp_path / "fields.csv").write_text(written)
-    (tmp_path / "checkpoint" / "inputs.npz").write_bytes(b"PK")
+    (tmp_path / "checkpoint" / "fingerprints" / "inputs.h5").write_bytes(b"PK")
     done = command(capsys, "run", site, "--out", tmp_path)
-    assert done.status == 2 and "inputs.npz is damaged" in done.text and "run into another folder" in done.text
+    assert done.status == 2 and "inputs.h5 is damaged" in done.text and "run into another folder" in done.text
 
 
 def test_check_draws_beside_a_picture_that_is_not_its_own(site, capsys):

@@ -139,7 +139,7 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
 
 
 def test_the_report_has_each_number_of_the_prior(tmp_path):
-    chosen = MaternHyperparameters(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
+    chosen = MaternHyperparameters(1.5, 0.32, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]], 5.1, 0.21, 0.43, 14.0)
     shown = prior_table(read_site(stored("plain", tmp_path)), asdict(chosen) | {"chosen_from_data": ["mean"]})
     numbers = [str(value).split(":")[0] for _, value, _ in shown[1:]]
     assert numbers == ["5.1", "0.21", "0.32", "1.5", "[650.0, 76.0]", "[37, 127]", "0.43", "14"]

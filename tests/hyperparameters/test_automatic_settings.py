@@ -99,7 +99,10 @@ def test_awkward_data_give_a_sensible_result(kind):
         "single": ((rp.Observations(y.points[:1], y.values[:1]), u), "cautious"),
         "constant": ((rp.Observations(y.points, np.full(7, 0.1)), u), "no variation"),
         "repeated": (([y, y], [u, rp.Observations(u.points, u.values + 0.01)]), "merged"),
-        "coincident": (([y, rp.Observations(close, [0.0, 0.3])], [u, rp.Observations(close, [0.6, 0.62])]), "scatter"),
+        "coincident": (
+            ([y, rp.Observations(close, [0.0, 0.3])], [u, rp.Observations(close, [0.6, 0.62])]),
+            "extra noise",
+        ),
         "no state data": ((y, None), "cautious"),
         "one of each": (
             (rp.Observations(y.points[:1], [0.0]), rp.Observations(u.points[:1], u.values[:1])),

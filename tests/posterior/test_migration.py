@@ -97,6 +97,14 @@ def test_the_run_of_each_format_opens_without_its_model_and_is_saved_in_format_4
     assert contents(folder) == before
 
 
+def test_the_run_of_format_4_opens_with_its_problem():
+    folder = FIXTURES / "run-format-4"
+    require_old_table(rp.load(folder), folder)
+    posterior = rp.load(folder, diffusion(size=4, nonlinear=True).model)
+    loss = json.loads((folder / "summary.json").read_text())["map"]["loss"]
+    assert posterior.problem.loss(posterior.estimate.coefficients) == pytest.approx(loss)
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_a_finished_run_gives_what_its_release_gave_and_saving_loses_nothing(name, old_run, tmp_path):
     folder, model = old_run(name), RUNS[name]()["model"]

@@ -339,7 +339,7 @@ def test_iterations_that_are_far_slower_than_a_factor_that_fits_get_a_warning(me
         return u
 
     if limit:
-        monkeypatch.setattr(rp.Simulation, "budget", limit)
+        monkeypatch.setattr(rp.Simulation, "memory_budget", limit)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rp.invert(rp.Simulation(run, y), None, rp.Observations(POINTS, POINTS / 9, 0.02), prior=PRIOR, samples=2)
