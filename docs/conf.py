@@ -37,7 +37,7 @@ def api_reference() -> str:
         text += f"\n## {name}\n\n```{{eval-rst}}\n.. module:: {name}\n"
         for member in sorted(module.__all__, key=str.lower):
             if isinstance(getattr(module, member), type):
-                text += f"\n.. autoclass:: {member}\n   :members:\n"
+                text += f"\n.. autoclass:: {member}\n   :members:\n   :inherited-members: BaseException\n"
             else:
                 text += f"\n.. autofunction:: {member}\n"
         text += "```\n"

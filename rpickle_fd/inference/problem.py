@@ -66,7 +66,7 @@ class Provenance:
 
 
 class Problem(Objective):
-    """The posterior density exp(−loss) of the coefficients ζ, with loss = ½ |r(ζ)|² + ½ |ζ|².
+    """The posterior density exp(−loss) of the coefficients ζ, with loss = ½ ‖r(ζ)‖² + ½ ‖ζ‖².
 
     Under the prior, ζ is standard normal. It starts with the coefficients ξ that the ``prior`` maps to the unknowns.
     The residual r is the misfit of the observations, whitened. :func:`pose` makes a problem, which never changes

@@ -1,7 +1,7 @@
 """The reduced-space problem, with a *free* state: u solves the PDE, and the residual r is that of the likelihood.
 
 With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and ζ = (ξ, η). That is the loss
-½ |ξ|² + ½ |R / σ_r d|² + ½ |r|² of y and u, in coordinates where it stays well scaled as σ_r goes to zero.
+½ ‖ξ‖² + ½ ‖R / σ_r d‖² + ½ ‖r‖² of y and u, in coordinates where it stays well scaled as σ_r goes to zero.
 """
 
 from collections.abc import Callable

@@ -63,7 +63,7 @@ class ChainState:
 
 
 class Sampler(ABC):
-    """A Markov chain Monte Carlo method, which starts and steps one chain. Pass an instance as ``method``.
+    """A Markov chain Monte Carlo method, whose ``start`` and ``step`` move one chain. Pass an instance as ``method``.
 
     The caller shares the chains among the ranks, stores each step, and resumes them. A sampler must therefore keep all
     that changes in the :class:`ChainState`, and take its random numbers from ``chain.rng``. Its public attributes that

@@ -19,7 +19,7 @@ from .operator import ObservationJacobian, ObservationOperator
 class Likelihood:
     """The density of the observations, given the arrays y of the unknowns and u of the states.
 
-    It is exp(−½ |r|²) over a constant, with a residual r that is standard normal at the true y and u. A problem from
+    It is exp(−½ ‖r‖²) over a constant, with a residual r that is standard normal at the true y and u. A problem from
     :func:`pose` has one as ``problem.likelihood``.
 
     Attributes:

@@ -29,7 +29,7 @@ INDEFINITE = f"what was given as the covariance of the noise {NOT_A_COVARIANCE}"
 
 
 class NoiseModel(ABC):
-    """The density of observed values given their predictions, written as exp(−½ |r|² − log_normalizer).
+    """The density of observed values given their predictions, written as exp(−½ ‖r‖² − log_normalizer).
 
     The loss thus stays a sum of squares, whatever the distribution.
     """
