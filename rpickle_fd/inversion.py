@@ -64,15 +64,17 @@ def invert(
         parameter_data: :class:`Observations` of the unknown, or a list of them; for several fields, a dictionary by
             unknown.
         state_data: :class:`Observations` of the state, an :class:`Integral` or a list of them; for a list of models,
-            one entry for each.
-        samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k.
+            one entry for each. A single set of data must be passed by name, if it could measure either.
+        samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k, unless many samples show a bias
+            or a nonlinearity that the pilot missed. Then all are drawn again, with more moves.
         seed: the seed of all random numbers.
         prior: the unknown's prior, or a dictionary by unknown. A field without one gets a Matérn prior whose
             hyperparameters are estimated from the data. A number needs a :class:`Normal`.
         state_prior: for the paper's formulation, an :class:`EnsemblePrior` of the state.
         settings: ``"auto"``, ``"paper"`` or :class:`Settings`.
         method: ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"``, ``"laplace"`` or a :class:`Sampler`. The
-            default is ``"corrected"``, or for the paper's formulation ``"rpickle"``.
+            default is ``"corrected"``, or for the paper's formulation ``"rpickle"``. ``"corrected"`` starts a chain at
+            each rPICKLE sample, and removes its bias by a few moves of Hamiltonian Monte Carlo.
         method_options: the options of a built-in method, by name.
         out: a folder for the results. Work is saved there as it finishes, and the same call resumes it.
         ensemble: shares the work among its members. The mesh must be on ``ensemble.comm``.

@@ -97,7 +97,7 @@ def posed_problem(formulation: Formulation, run: RunFolder | None) -> Problem:
     started = time.perf_counter()
 
     def estimate() -> Hyperparameters:
-        if not inputs.settings.cross_validate:
+        if not inputs.settings.cross_validate:  # This setting turns empirical Bayes on.
             return fit_to_parameter_data(formulation.builder)
         hyperparameters = estimate_hyperparameters(formulation.builder, formulation.needs_model_error_effect)
         if run is not None and hyperparameters.linearization_point is not None:

@@ -38,7 +38,9 @@ def search_for_map(
     if starts is None:
         starts = problem.provenance.settings.get("starts")
     if problem.has_multistart and starts != 0:
-        estimate = _with_other_minima(Driver(problem, estimate, 0, 0, executor, checkpoints), starts)
+        # The driver shares the descents among the ranks and stores them, as it does samples.
+        driver = Driver(problem, estimate, samples=0, seed=0, executor=executor, checkpoints=checkpoints)
+        estimate = _with_other_minima(driver, starts)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
         problem.require_program_agrees(coefficients, ensemble)
     return estimate
@@ -64,7 +66,7 @@ def _with_other_minima(driver: Driver, starts: int | None) -> MapEstimate:
 
 
 def _descend(multistart: MultiStart, first: MapEstimate, done: int, numbers: range) -> list[Row]:
-    """Return where the descent from one start ends. The ``first`` minimum is known, and ``done`` starts were made."""
+    """Return where the descent from the one start in ``numbers`` ends. ``done`` starts were made in earlier batches."""
     minimum = multistart.coarse_descent(done + numbers[0], from_minimum=True)
     if minimum is None or (minimum.converged and multistart.is_same_minimum(minimum)):
         minimum = LocalMinimum(first.coefficients, first.loss, True)

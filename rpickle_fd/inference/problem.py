@@ -121,7 +121,7 @@ class Problem(Objective):
     convergence_advice: ClassVar[str]
     misfit_advice: ClassVar[str]
     noise_name: ClassVar[str]
-    #: The subclass that calling ``Problem`` itself builds.
+    #: The subclass that calling ``Problem`` itself builds. paper/problem.py sets it.
     built_by_hand: ClassVar[type["Problem"]]
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> "Problem":

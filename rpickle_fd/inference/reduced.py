@@ -213,7 +213,7 @@ def _require_solvable_downhill(point: Linearization) -> None:
 class ReducedLinearization(Linearization[GaussNewtonHessian]):
     """The chain rule through the prior, the forward model and the likelihood: ξ → y → u → r.
 
-    A product with G costs a tangent solve for each column, and one with Gᵀ an adjoint solve.
+    A product with G = ∂r/∂ζ costs a tangent solve for each column, and one with Gᵀ an adjoint solve.
     """
 
     problem: ReducedProblem

@@ -125,7 +125,7 @@ class CompiledModel:
             yield [states[each] if each in states else np.full(each.own.space.size, np.nan) for each in self.subgraphs]
 
     def largest_difference(self, u: Array, solution: ForwardSolution) -> float:
-        """Return the largest significant relative difference of ``u`` from ``solution`` in a sub-space, or 0."""
+        """Return the largest :func:`significant_difference` of ``u`` from ``solution`` over all states and levels."""
         error = solution.error()
         gaps = []
         for subgraph in self.subgraphs:

@@ -123,7 +123,7 @@ def _check_residual(
 
 
 def _check_solution(model: SingleEquationModel, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
-    """Test the derivatives of the solution at ``y + dy``, along ``dy``."""
+    """Taylor-test the solution's derivatives at ``y + dy`` along ``dy``, and its adjoint against its tangent."""
     weights = rng.standard_normal(model.state_size)
     at = model.solution(y + dy)
     moved = [model.solution(at.y + step * dy) for step in STEPS]

@@ -135,9 +135,8 @@ class _LaggedHessian:
 class SQPDescent:
     """One minimization by SQP, at its current ``point``. It is a :class:`Descent`.
 
-    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to the
-    minimum in posterior standard deviations. The argument ``hessian`` is one that was made at ``start``, if there is
-    one.
+    ``decrement`` is the squared Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance
+    to the minimum in posterior standard deviations. The argument ``hessian`` is one that was made at ``start``, if any.
     """
 
     def __init__(
@@ -241,7 +240,7 @@ class SQPDescent:
         return True
 
     def _watch_progress(self) -> None:
-        """Make the merit function more like the loss, if |z|² has not halved for ``PATIENCE`` steps."""
+        """Lower the caps on the penalty variance and on τ, if the squared step has not halved in ``PATIENCE`` steps."""
         length = float(self._step.z @ self._step.z)
         self._waited += 1
         if length < 0.5 * self._shortest:

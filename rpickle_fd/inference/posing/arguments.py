@@ -24,7 +24,7 @@ def with_named_data(function: Callable[Arguments, Result]) -> Callable[Arguments
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Result:
-        if len(arguments) == 2 and "state_data" not in keywords and not isinstance(arguments[1], dict | None):
+        if len(arguments) == 2 and "state_data" not in keywords and not isinstance(arguments[1], Mapping | None):
             model, data = arguments
             if not _can_only_be_of_the_state(model, data):
                 raise InputError(

@@ -113,6 +113,7 @@ class ProblemBuilder:
                     truncated_modes, unresolved = modes.modes[:, len(leading) :], leading.tail_variance
             else:
                 own_rows = np.flatnonzero(data.parameter.block == index)
+                # Observations that the prior is conditioned on leave the likelihood.
                 factor, is_in_loss[own_rows] = self.factors[index].conditioned(whole, direct)
                 factors.append(factor)
         prior = stack_factors(factors, [part.place for part in self._parts])

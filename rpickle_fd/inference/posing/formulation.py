@@ -55,5 +55,6 @@ class Formulation:
         inputs = self.inputs
         external = inputs.external_objects
         executor = mesh_executor(inputs.model.comm, inputs.ensemble)
+        # The other ranks get the problem as a record, since its model cannot be pickled.
         record = executor.cooperatively(lambda: encode(self.builder.final_problem(hyperparameters), external))
         return decode(record, external.__getitem__)

@@ -47,7 +47,7 @@ class PilotChains:
 
     @cached_property
     def total_variance(self) -> float:
-        """The variance of the starts within their modes, summed over the coefficients."""
+        """The trace of the covariance of the chains' initial points within their modes, pooled over the modes."""
         groups = [self.starts[self.start_modes == mode] for mode in np.unique(self.start_modes)]
         squares = sum(np.sum((group - group.mean(axis=0)) ** 2) for group in groups)
         return float(squares / max(CHAINS - len(groups), 1))

@@ -59,7 +59,8 @@ class Corrected(SamplingMethod):
         modes = Modes(driver.problem, driver.minima)
         if self.moves is None and driver.checkpoints.stage("corrected-linearity", lambda: is_linear(driver, modes)):
             table = _run_chains(driver, "corrected-linear", modes, Nonlinearity(modes))
-            if np.all(table.stats["_trace"] <= 1):
+            errors_over_tolerance = table.stats["_trace"]
+            if np.all(errors_over_tolerance <= 1):
                 findings = Finding(LINEAR), *_report_restarts(table)
                 return driver.draws(self.name, table, info={"moves": 0, "remaining_bias": 0.0}, findings=findings)
         return self._draw_with_moves(driver, modes)
@@ -106,7 +107,7 @@ class _CorrectedState(ChainState):
 
 @dataclass
 class _CorrectedSampler(Sampler):
-    """A chain for each sample, which starts at an rPICKLE sample and takes ``warmup`` moves."""
+    """A chain for each sample, which starts at an rPICKLE sample and keeps its state after ``warmup`` moves."""
 
     minimize: PerturbedMinimizer
     starts: Starts
