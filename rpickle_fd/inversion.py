@@ -270,7 +270,7 @@ def sample(
     with open_run(out, executor) as run:
         driver = Driver(problem, estimate, samples, seed, problem.executor(ensemble), run or Checkpoints(), tao)
         if run is not None:
-            checks.claim_for_sampling(run, driver, chosen)
+            checks.check_and_record_sampling(run, driver, chosen)
         warn_of_slow_tape(problem.model, ensemble, problem.rows, chosen.cost(samples))
         started = time.perf_counter()
         with executor.progress(None, "sampling"):

@@ -120,7 +120,7 @@ def posed_problem(formulation: Formulation, run: RunFolder | None) -> Problem:
         return problem
 
     if run is not None:
-        checks.claim_for_inputs(run, formulation)
+        checks.check_and_record_inputs(run, formulation)
     problem = checkpoints.stage("problem", build, inputs.external_objects).shared(executor.comm)
     if run is not None:
         run.problem = problem

@@ -111,7 +111,7 @@ class EmpiricalBayes:
         data = self._inputs.data
         problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
-        reach = GROSS_FACTOR * self._builder.scales.spread
+        reach = GROSS_FACTOR * self._builder.scales.prior_predictive_std
         reached = data.is_state & (np.abs(data.column("values") - predicted) < reach)
         if not reached[list(self.outliers)].any():
             return problem
@@ -186,9 +186,9 @@ class EmpiricalBayes:
         for index, field in self.fields.items():
             field.centre_on(kept[direct.block == index])
 
-    def _problem(self, looseness: float) -> ReducedProblem:
-        """Build the problem of the latest fit. ``looseness`` is as for :meth:`ProblemBuilder.problem`."""
-        return self._builder.problem(self.hyperparameters(), looseness)
+    def _problem(self, noise_inflation: float) -> ReducedProblem:
+        """Build the problem of the latest fit. ``noise_inflation`` is as for :meth:`ProblemBuilder.problem`."""
+        return self._builder.problem(self.hyperparameters(), noise_inflation)
 
     def _relinearize(self) -> None:
         """Find the MAP of the latest fit, and linearize there."""
@@ -200,7 +200,7 @@ class EmpiricalBayes:
         """Make the linear model at the point of ``minimum``."""
         point = cast(ReducedLinearization, minimum.point)
         self._linearization_point = point.y, point.u
-        self._units = self._builder.scales.units.tolist()
+        self._units = self._builder.scales.state_prior_std.tolist()
         self.linear_model = LinearGaussianModel(
             self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
         )

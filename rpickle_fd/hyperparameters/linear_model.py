@@ -79,7 +79,7 @@ class LinearGaussianModel:
         counted = ~np.isin(superobs.single, list(outliers))
         squares = np.bincount(superobs.group, counted * self.anomaly(outliers) ** 2)
         mean_squares = squares / np.bincount(superobs.group, counted)
-        self.typical = np.maximum(data.group_means(self.scales.spread**2), mean_squares)
+        self.typical = np.maximum(data.group_means(self.scales.prior_predictive_std**2), mean_squares)
         self._restricted: dict[InducingPoints, InducingSensitivity] = {}
         self._without_scales: dict[HasCovariance, Array] = {}
         self._with_scales: dict[tuple[HasCovariance, bytes, bytes], Array] = {}
@@ -89,7 +89,7 @@ class LinearGaussianModel:
         """The covariance of the super-observations from a model error with σ_r = 1."""
         point = self._point
         equation = point.problem.equation
-        units = self.scales.units if self.inputs.settings.scale_residual else None
+        units = self.scales.state_prior_std if self.inputs.settings.scale_residual else None
         scales = equation_scales(equation, point.y, point.u, units)
         source_gradient = partial(point.solution.source_gradient, entries=self._slopes.entries)
 
@@ -137,7 +137,7 @@ class LinearGaussianModel:
         return self._with_scales[key]
 
     def _parameter_gradients(self, rows: slice) -> Array:
-        """Return the gradients by y of these ``rows`` of the super-observations, as columns."""
+        """Return the gradients with respect to y of these ``rows`` of the super-observations, as columns."""
         point, entries = self._point, self._slopes.entries
         on_y, on_u = self._slopes.vjp(self.superobs.weights[rows].T.toarray())
         through_state = _unless_zero(lambda weights: point.state_vjp(weights, entries)[0], on_u, len(point.y))

@@ -190,7 +190,7 @@ class _AverageInformationNewton:
         return step, float(-move @ (gradient + 0.5 * information @ move))
 
     def _derivatives(self, trial: _Iterate, places: Array) -> tuple[Array, Array]:
-        """Return the objective's gradient by the logs at the indices ``places``, and the average information.
+        """Return the objective's gradient with respect to the logs at ``places``, and the average information.
 
         With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and ½ v_kᵀ K⁻¹
         v_l.

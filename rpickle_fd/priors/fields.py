@@ -198,7 +198,7 @@ class SnapshotField(GaussianField):
         return SnapshotField(self.space, self.mean + amplitudes @ patterns, anomalies)
 
     def gain(self, data: LocatedObservations) -> Array:
-        """Return the transposed Kalman gain: a row for each observation, with the mean's derivative by its value."""
+        """Return the transposed Kalman gain: row i is the mean's derivative with respect to observation i."""
         if not len(data):
             return np.empty((0, self.space.size))
         left, sigma, right, noise = self._whitened_svd(data)

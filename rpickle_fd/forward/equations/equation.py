@@ -108,7 +108,7 @@ class Equation(ABC):
     def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> Operator:
         """Return this rank's rows of the derivative of R by an input or by the state.
 
-        The derivative by the state has all its columns, those of Dirichlet values included.
+        The derivative with respect to the state has all its columns, those of Dirichlet values included.
         """
 
     @abstractmethod

@@ -84,7 +84,7 @@ class UFLEquation(Equation):
         return block.known.get(given, assembled)
 
     def jacobian_block(self, variable: Variable) -> "_JacobianBlock":
-        """Return the cached assembler of the derivative by ``variable``."""
+        """Return the cached assembler of the derivative with respect to ``variable``."""
         if variable not in self._blocks:
             sources = self._sources.derivative(variable)
             form = self.derivative_form(variable)

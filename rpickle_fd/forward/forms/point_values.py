@@ -89,7 +89,7 @@ class PointValues(Generic[Key]):
         return self._evaluate(self._value, arrays)[:, 0]
 
     def jacobian(self, arrays: Mapping[Key, Array]) -> dict[Key, sp.csr_matrix]:
-        """Return the derivative by each array on which the values depend."""
+        """Return the derivative with respect to each array on which the values depend."""
         blocks: dict[Key, sp.csr_matrix] = {}
         slopes = self._evaluate(self._first, arrays).T if self._features else []
         for slope, feature in zip(slopes, self._features, strict=True):

@@ -29,7 +29,7 @@ class Variable:
         self.space.scatter(values, self.function)
 
     def derivative(self, form: Any) -> Any:
-        """Return the derivative of ``form`` by this variable. A derivative by a number has no new argument."""
+        """Differentiate ``form`` with respect to this variable. For a number, the result has no new argument."""
         if self.space.scalar:
             return ufl.derivative(form, self.function, self.space.function(np.ones(1)))
         return fd.derivative(form, self.function)
@@ -39,7 +39,7 @@ class Variable:
         return Variable(self.function.copy(deepcopy=True), self.space)
 
 
-#: An array for each of some variables: their values, their changes, or gradients by them.
+#: An array for each of some variables: their values, their changes, or gradients with respect to them.
 InputArrays: TypeAlias = Mapping[Variable, Array]
 
 

@@ -35,7 +35,7 @@ class ValueId(NamedTuple):
     number: int = 0
 
 
-#: An array for each of some values of a graph: the values themselves, their changes, or gradients by them.
+#: An array for each of some values of a graph: the values themselves, their changes, or gradients with respect to them.
 ValueArrays: TypeAlias = Mapping[ValueId, Array]
 
 

@@ -68,7 +68,8 @@ class ForwardSolution:
     def vjp(self, weights: Array, on_source: bool = False, entries: Array | None = None) -> tuple[Array, Array | None]:
         """Return the gradient of weights·u by the unknowns; and the multiplier if ``on_source``, or else None.
 
-        The multiplier is the gradient by the source, followed by what :meth:`hvp` needs of the intermediate values.
+        The multiplier is the gradient with respect to the source, followed by what :meth:`hvp` needs of the
+        intermediate values.
         """
         graph = self._graph
         columns = weights.shape[1:]
@@ -95,7 +96,7 @@ class ForwardSolution:
     def hvp(self, multiplier: Array) -> HessianAction:
         """Return the action of the second derivatives that the steps add to a Lagrangian.
 
-        ``multiplier`` is the one that :meth:`vjp` gave for that Lagrangian's gradient by u.
+        ``multiplier`` is the one that :meth:`vjp` gave for that Lagrangian's gradient with respect to u.
         """
         graph = self._graph
         multipliers = graph.sources.split(multiplier)

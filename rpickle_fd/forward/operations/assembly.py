@@ -67,7 +67,7 @@ class AssembledFunctional(ExplicitOperation):
         return with_fixed_degrees(self._form)
 
     def _second_block(self, row: Variable, column: Variable) -> GatheredBlock:
-        """Return the cached assembler of the second derivative by two variables."""
+        """Return the cached assembler of the second derivative with respect to two variables."""
         if (row, column) not in self._second:
             slope = expand_derivatives(row.derivative(self._differentiable))
             form = slope if vanishes(slope) else column.derivative(slope)

@@ -48,13 +48,14 @@ class StepResult(ABC):
     def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
         """Return the gradient of weights·value by each ``wanted`` input, and by the source.
 
-        The gradient by the source may be None unless ``on_source`` asks for it.
+        The gradient with respect to the source may be None unless ``on_source`` asks for it.
         """
 
     def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepHessian:
         """Return the action of the second derivatives that this step adds to a Lagrangian.
 
-        ``multiplier`` is that Lagrangian's gradient by the source, and ``wanted`` are the inputs that can change.
+        ``multiplier`` is that Lagrangian's gradient with respect to the source, and ``wanted`` are the inputs that can
+        change.
         """
         return lambda changes, change: ({}, None)
 

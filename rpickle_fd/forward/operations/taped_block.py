@@ -67,7 +67,7 @@ class TapedBlock(ExplicitOperation):
         return _to_array(self._output.saved_output, self._space)
 
     def jacobian(self, variable: Variable, given: StepInputs) -> Operator:
-        """Return the derivative by ``variable`` as an operator.
+        """Return the derivative with respect to ``variable`` as an operator.
 
         A block that has only an adjoint gives its tangent through its whole matrix, a row at a time.
         """

@@ -23,17 +23,17 @@ from .trust_region import FORCING, SUFFICIENT, TrustRegion
 #: τ is this share of the mean square misfit, and never rises again.
 INFLATION = 0.03
 #: τ falls by this factor when its steps have become short, or fail.
-DEFLATION = 100
+INFLATION_DECREASE = 100
 #: After this many steps without progress, the Lagrangian's penalty variance and τ get smaller, by these factors.
 PATIENCE = 6
-STALLED_NARROWING, STALLED_DEFLATION = 30, 10
+STALLED_PENALTY_DECREASE, STALLED_INFLATION_DECREASE = 30, 10
 
 #: The share of the predicted gain that an Anderson step must make.
 SUFFICIENT_MIXED = 0.02
 #: How often a step may be halved, and how often each of those trials may be corrected.
 HALVINGS, CORRECTIONS = 20, 3
-#: A correction is shorter than this share of its step, and is not tried for a rise of the misfit that is hopeless.
-LONGEST_CORRECTION, HOPELESS = 0.5, 1e30
+#: A correction is shorter than this share of its step, and is not tried if the misfit has risen by more than this.
+LONGEST_CORRECTION, MAX_DEFECT_COST = 0.5, 1e30
 
 #: The most steps of CG for a Gauss-Newton step.
 MAX_CG_STEPS = 1000
@@ -188,7 +188,7 @@ class SQPDescent:
         self.point = trial
         self.loss = self._loss_at(trial)
         self._update_step()
-        self._watch_progress()
+        self._tighten_penalty_if_stalled()
         return True
 
     def polish(self) -> None:
@@ -213,7 +213,7 @@ class SQPDescent:
             self._multiplier = step.multiplier
             if inflation == 1 or step.energy > max(self._tolerance, 1.0):
                 break
-            inflation = max(inflation / DEFLATION, 1.0)
+            inflation = max(inflation / INFLATION_DECREASE, 1.0)
 
         # Steps for another τ lead to another minimum.
         if inflation != self._inflation:
@@ -230,7 +230,7 @@ class SQPDescent:
         """After a failed step, give up one of the things that speed the descent. Return False if none is left."""
         self._anderson.reset()
         if self._inflation > 1:
-            self._max_inflation = self._inflation / DEFLATION
+            self._max_inflation = self._inflation / INFLATION_DECREASE
         elif not self._lagged.fresh:
             self._lagged.renew(self.point)
         elif self._penalty_variance() > 1:
@@ -239,7 +239,7 @@ class SQPDescent:
             return False
         return True
 
-    def _watch_progress(self) -> None:
+    def _tighten_penalty_if_stalled(self) -> None:
         """Lower the caps on the penalty variance and on τ, if the squared step has not halved in ``PATIENCE`` steps."""
         length = float(self._step.z @ self._step.z)
         self._waited += 1
@@ -247,8 +247,8 @@ class SQPDescent:
             self._shortest = length
             self._waited = 0
         elif self._waited >= PATIENCE:
-            self._max_penalty_variance = self._penalty_variance() / STALLED_NARROWING
-            self._max_inflation = self._inflation / STALLED_DEFLATION
+            self._max_penalty_variance = self._penalty_variance() / STALLED_PENALTY_DECREASE
+            self._max_inflation = self._inflation / STALLED_INFLATION_DECREASE
             self._waited = 0
 
     def _normal_step(self) -> Linearization | None:
@@ -312,7 +312,7 @@ class SQPDescent:
         defect = point.residual + fraction * step.image - trial.residual
         with np.errstate(over="ignore", invalid="ignore"):
             cost_of_defect = 0.5 * defect @ defect / self._penalty_variance()
-        if not -gain < cost_of_defect < HOPELESS:
+        if not -gain < cost_of_defect < MAX_DEFECT_COST:
             return None
         back = self._lagged.hessian.solve(
             point, np.zeros_like(step.z), defect, self._inflation, forcing=CORRECTION_FORCING, limit=CORRECTION_CG_STEPS

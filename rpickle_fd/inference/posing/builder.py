@@ -43,13 +43,13 @@ class DataScales:
     """The scales of the observations and of the state in one problem.
 
     Attributes:
-        spread: for each observation, the prior standard deviation of its kind.
-        units: the prior standard deviation of each sub-space of a steady state.
+        prior_predictive_std: for each observation, the prior standard deviation of its kind.
+        state_prior_std: the prior standard deviation of each sub-space of a steady state.
         noise: the stated noise of each observation, raised to the least that is numerically sound.
     """
 
-    spread: Array
-    units: Array
+    prior_predictive_std: Array
+    state_prior_std: Array
     noise: Array
 
 
@@ -88,10 +88,12 @@ class ProblemBuilder:
             self._given_factors[index] = self.factors[index].full_factor(prior, GIVEN_PRIOR_TOLERANCE)
         return self._given_factors[index]
 
-    def problem(self, hyperparameters: Hyperparameters, looseness: float = 0.0, final: bool = False) -> ReducedProblem:
+    def problem(
+        self, hyperparameters: Hyperparameters, noise_inflation: float = 0.0, final: bool = False
+    ) -> ReducedProblem:
         """Return the problem for these ``hyperparameters``.
 
-        ``looseness`` adds that share of their prior standard deviation to the noise of the state's observations. Only
+        ``noise_inflation`` adds that share of their prior standard deviation to the state observations' noise. Only
         the ``final`` problem has accurate factors, and the truncation that the settings ask for.
         """
         inputs, data, settings = self.inputs, self.inputs.data, self.inputs.settings
@@ -119,7 +121,9 @@ class ProblemBuilder:
         prior = stack_factors(factors, [part.place for part in self._parts])
         start, solution = self._start(prior, hyperparameters)
         self.scales = scales = self._scales(solution, draws, fitted.is_outlier(data))
-        variance = fitted.independent_variances(data, scales.noise) + data.is_state * (looseness * scales.spread) ** 2
+        state_units = hyperparameters.state_units or scales.state_prior_std
+        added_noise = data.is_state * noise_inflation * scales.prior_predictive_std
+        variance = fitted.independent_variances(data, scales.noise) + added_noise**2
         if truncated_modes is not None:
             left_out = truncated_modes @ random_stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
@@ -133,7 +137,7 @@ class ProblemBuilder:
             initial_state=solution.u,
             unresolved_variances=(unresolved, np.zeros(len(solution.u))),
             residual_variance=float(hyperparameters.residual_variance),
-            state_units=np.array(hyperparameters.state_units or scales.units) if settings.scale_residual else None,
+            state_units=np.array(state_units) if settings.scale_residual else None,
         )
 
     def final_problem(self, hyperparameters: Hyperparameters) -> ReducedProblem:

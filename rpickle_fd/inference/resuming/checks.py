@@ -35,13 +35,13 @@ SEARCHED = 2000
 EQUATION = "the equation, its coefficients or its conditions"
 
 
-def claim_for_inputs(run: RunFolder, formulation: Formulation) -> None:
+def check_and_record_inputs(run: RunFolder, formulation: Formulation) -> None:
     """Tie the folder to the arguments of :func:`pose`."""
     inputs = formulation.inputs
     _claim_with_model(run, inputs.model, inputs.data, "inputs", inputs_fingerprint(formulation))
 
 
-def claim_for_problem(run: RunFolder, problem: Problem) -> None:
+def check_and_record_problem(run: RunFolder, problem: Problem) -> None:
     """Tie the folder to a posed ``problem``, unless an earlier step of this call has done so."""
     if run.problem is not problem:
         _claim_with_model(run, problem.model, _data_of(problem), "problem", _problem_fingerprint(run, problem))
@@ -66,7 +66,7 @@ def stored_search(
     search: Callable[[RunFolder], MapEstimate],
 ) -> MapEstimate:
     """Return the stored result of :func:`find_map` for these arguments, or else ``search`` and store that."""
-    claim_for_problem(run, problem)
+    check_and_record_problem(run, problem)
     fingerprint = Fingerprint({"starts": starts, TOLERANCE: _tolerance(problem, options)})
     if run.has("map") and (changes := run.changes("search", fingerprint)):
         raise run.refusal(", ".join(changes))
@@ -81,9 +81,9 @@ def stored_search(
     return run.stage("map", search_and_record)
 
 
-def claim_for_sampling(run: RunFolder, driver: Driver, method: SamplingMethod) -> None:
+def check_and_record_sampling(run: RunFolder, driver: Driver, method: SamplingMethod) -> None:
     """Tie the folder to the arguments of :func:`sample`, and check the most extreme of its stored samples."""
-    claim_for_problem(run, driver.problem)
+    check_and_record_problem(run, driver.problem)
     fingerprint = Fingerprint({"method": method.name, "method_options": method.options, "seed": driver.seed})
     fingerprint.add(TOLERANCE, _tolerance(driver.problem, driver.tao))
     fingerprint.add("estimate", driver.minima.coefficients, SAME_ESTIMATE)

@@ -26,7 +26,7 @@ class MassMatrix:
         return offset
 
     def gradient(self, of_coefficients: Array) -> Array:
-        """Turn a gradient g by the coefficients into Tᵀg, the gradient by w."""
+        """Turn the gradient g with respect to the coefficients into Tᵀg, that with respect to w."""
         return self.coloured(of_coefficients)
 
 

@@ -159,7 +159,7 @@ class _NutsSampler(Sampler):
         return self._problem.at(self._coefficients(w)).loss()
 
     def _gradient_and_loss(self, w: Array) -> tuple[Array, float]:
-        """Return the gradient by ``w`` and the loss. Where the PDE cannot be solved they are zero and infinite."""
+        """Return the gradient with respect to ``w`` and the loss. They are 0 and ∞ where the PDE cannot be solved."""
         point = self._problem.at(self._coefficients(w))
         loss = point.loss()
         if loss > 1e100:

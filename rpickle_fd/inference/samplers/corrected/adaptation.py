@@ -75,7 +75,7 @@ def lengthen_trajectories(chains: PilotChains, tuning: Tuning, factor: int) -> T
 
 def pcn_step(chains: PilotChains) -> float | None:
     """Return the smallest step of the pCN proposals, the spread of the starts; or None if they move too little."""
-    smallest = float(np.clip(np.sqrt(chains.total_variance / chains.driver.problem.size), 1e-9, 1.0))
+    smallest = float(np.clip(np.sqrt(chains.within_mode_variance / chains.driver.problem.size), 1e-9, 1.0))
 
     def jump(number: int) -> Array:
         rng = random_stream(chains.driver.seed, "pCN", number)
@@ -124,7 +124,7 @@ def _reaches_plateau(origin: Linearization, step: Array) -> bool:
 def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float:
     """Return the squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
-    return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
+    return float(distance / max(2 * chains.within_mode_variance, distance / 2, 1e-300))
 
 
 def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: float, steps: int) -> Array:

@@ -18,7 +18,7 @@ IMPLAUSIBLE = 1e-9
 NODES = 64
 
 
-class Starts:
+class ChainInitializer:
     """Chooses where the chains of a ``driver`` start. Any start is valid, but a good one needs fewer moves."""
 
     def __init__(self, driver: Driver, modes: Modes) -> None:

@@ -6,7 +6,7 @@ from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
-from .chains import Starts
+from .chains import ChainInitializer
 from .manifold import SOLVE_ERROR
 from .modes import Modes
 
@@ -38,7 +38,7 @@ def is_linear(driver: Driver, modes: Modes) -> bool:
     """
     if modes.count > 1:
         return False
-    starts, nonlinearity = Starts(driver, modes), Nonlinearity(modes)
+    starts, nonlinearity = ChainInitializer(driver, modes), Nonlinearity(modes)
 
     def holds_at(radius: float) -> bool:
         origin = modes.minimum(0).point

@@ -11,7 +11,7 @@ from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.samplers.mass_matrices import LowRankMassMatrix, averaged_mass_matrix
 from rpickle_fd.inference.samplers.rpickle import perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array, random_stream
-from .chains import Starts
+from .chains import ChainInitializer
 from .hamiltonian import (
     AdaptiveHamiltonian,
     ConstrainedHamiltonian,
@@ -35,7 +35,7 @@ class PilotChains:
     @cached_property
     def starts(self) -> Array:
         """The coefficients at which the chains start, a row for each."""
-        starts = Starts(self.driver, self.modes)
+        starts = ChainInitializer(self.driver, self.modes)
         with perturbed_minimizer(self.driver) as minimize:
             size = self.driver.problem.size
             return self.table("starts", size, lambda number: starts.of(number, minimize(number)).coefficients)
@@ -46,7 +46,7 @@ class PilotChains:
         return np.array([self.modes.nearest(start) for start in self.starts])
 
     @cached_property
-    def total_variance(self) -> float:
+    def within_mode_variance(self) -> float:
         """The trace of the covariance of the chains' initial points within their modes, pooled over the modes."""
         groups = [self.starts[self.start_modes == mode] for mode in np.unique(self.start_modes)]
         squares = sum(np.sum((group - group.mean(axis=0)) ** 2) for group in groups)

@@ -13,7 +13,7 @@ from rpickle_fd.inference.samplers.rpickle import PerturbedMinimizer, perturbed_
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import require_count
 from rpickle_fd.runtime.findings import Finding
-from .chains import Monitor, Starts
+from .chains import ChainInitializer, Monitor
 from .convergence import Convergence, mean_and_error
 from .linearity import Nonlinearity, is_linear
 from .manifold import ManifoldPoint
@@ -75,7 +75,7 @@ class Corrected(SamplingMethod):
         monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
         count = int(self.moves or plan.moves)
         pilot_passed = plan.convergence.bias(count) <= TOLERATED_BIAS
-        may_overrule = self.moves is None and driver.samples >= 4 * CHAINS and pilot_passed
+        may_redraw = self.moves is None and driver.samples >= 4 * CHAINS and pilot_passed
         name = self.name
         while True:
             table = _run_chains(driver, name, modes, monitor, move, count)
@@ -83,7 +83,7 @@ class Corrected(SamplingMethod):
             bias = plan.convergence.bias(count)
             if driver.samples >= CHAINS:
                 bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
-            if bias <= TOLERATED_BIAS or not may_overrule or not is_in_budget(plan.tuning, MORE_MOVES * count):
+            if bias <= TOLERATED_BIAS or not may_redraw or not is_in_budget(plan.tuning, MORE_MOVES * count):
                 break
             count *= MORE_MOVES
             name = f"{self.name}-{count}-moves"
@@ -110,7 +110,7 @@ class _CorrectedSampler(Sampler):
     """A chain for each sample, which starts at an rPICKLE sample and keeps its state after ``warmup`` moves."""
 
     minimize: PerturbedMinimizer
-    starts: Starts
+    initializer: ChainInitializer
     modes: Modes
     monitor: Monitor | Nonlinearity
     move: Move | None
@@ -119,7 +119,7 @@ class _CorrectedSampler(Sampler):
 
     def start(self, chain: Chain) -> ChainState:
         result = self.minimize(chain.number)
-        point = self.starts.of(chain.number, result)
+        point = self.initializer.of(chain.number, result)
         stats = {
             "number": chain.number,
             "iterations": result.iterations,
@@ -150,7 +150,9 @@ def _run_chains(
 ) -> SampleTable:
     """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
     with perturbed_minimizer(driver) as minimize:
-        return driver.run(name, _CorrectedSampler(minimize, Starts(driver, modes), modes, monitor, move, moves))
+        return driver.run(
+            name, _CorrectedSampler(minimize, ChainInitializer(driver, modes), modes, monitor, move, moves)
+        )
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
