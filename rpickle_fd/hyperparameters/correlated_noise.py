@@ -106,6 +106,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
 
     @property
     def log_scale_bounds(self) -> list[tuple[float, float]]:
+        """The bounds of the logarithm of the correlation length over the typical one."""
         return [(np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH))]
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:

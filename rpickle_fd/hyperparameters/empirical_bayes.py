@@ -63,9 +63,10 @@ class EmpiricalBayes:
         return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
 
     def run(self, start: Array) -> tuple[Array, Array]:
-        """Select and fit the variance components, from the coefficients ``start`` of the ``initial_problem``.
+        """Select and fit the variance components. The result is left in ``fit``, ``outliers`` and ``linear_model``.
 
-        Return the coefficients and the residual at the MAP of that problem.
+        ``start`` has coefficients of the ``initial_problem``. Return the coefficients and the residual at the MAP of
+        that problem, not of the final one. They serve to judge whether another start is better.
         """
         data = self._inputs.data
         self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size)

@@ -39,6 +39,7 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
 
     Conflicts, and errors that were not stated, may be due to a poor local minimum. The estimation is then repeated from
     any clearly better one, and the best score wins. ``with_model_error_effect`` asks for that field of the result.
+    The result is not the best fit itself: :func:`final_hyperparameters` widens the priors for their uncertainty.
     """
     inputs = builder.inputs
     executor = mesh_executor(inputs.model.comm, inputs.ensemble)

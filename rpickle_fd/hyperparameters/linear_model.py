@@ -36,6 +36,8 @@ class LinearGaussianModel:
 
     The super-observations are taken as their value at the point, plus Sᵀ(y − the point's y). ``correlated_noise`` is
     their covariance from the correlated noise that the user stated, and ``fields`` has the priors that are open.
+    The problem gives only the point and the scales. Here the priors are unconditioned, and all observations count, also
+    those on which the problem's prior is conditioned.
 
     Attributes:
         sensitivities: S for each part of the unknowns, with a row for each node and a column for each

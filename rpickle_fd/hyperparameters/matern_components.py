@@ -26,7 +26,7 @@ SAME_NEIGHBOURS = 0.4
 class MaternVariance(VarianceComponent):
     """A field's Matérn prior. Its log scales are that of the length, unless that was given, and then any anisotropy.
 
-    A mean that was left open has the same variance again.
+    A mean that was left open is a random constant with the field's variance θ: the covariance is θ (correlation + 1).
     """
 
     field: MaternFamily

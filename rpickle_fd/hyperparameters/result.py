@@ -48,6 +48,7 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
         prior = hyperparameters.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
+            # Kriging of the constant: its variance times the data's sensitivity to it times C⁻¹ anomaly.
             shift = variance * linear_model.sensitivities[field.index].column_sums @ weights
             hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:

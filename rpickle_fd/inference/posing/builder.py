@@ -91,7 +91,7 @@ class ProblemBuilder:
     def problem(
         self, hyperparameters: Hyperparameters, noise_inflation: float = 0.0, final: bool = False
     ) -> ReducedProblem:
-        """Return the problem for these ``hyperparameters``.
+        """Return the problem for these ``hyperparameters``, and replace ``scales`` by its own. This solves the PDE.
 
         ``noise_inflation`` adds that share of their prior standard deviation to the state observations' noise. Only
         the ``final`` problem has accurate factors, and the truncation that the settings ask for.

@@ -160,7 +160,10 @@ def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
 
 
 def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
-    """Return each observation's correlated variance plus its covariances with some others; and their tolerances."""
+    """Return a checksum of the correlated noise for each observation, in this ``order``; and their tolerances.
+
+    The checksum is the observation's variance plus a fixed weighted sum of its covariances with some of its block.
+    """
     sums = np.zeros(len(data))
     for rows, errors in data.noise_blocks():
         some = np.arange(0, len(rows), max(len(rows) // 100, 1))

@@ -15,7 +15,7 @@ from .manifold import ManifoldPoint, log_determinant_gradient
 from .moves import LONGEST_STEP, Tuning, pcn
 from .pilot_chains import CHAINS, PilotChains
 
-#: A trajectory has at most this many steps.
+#: Trials of ever longer trajectories end at this many steps.
 MOST_STEPS = 128
 #: The step is halved until this share of the trajectories is accepted.
 GOOD_ACCEPTANCE = 0.55

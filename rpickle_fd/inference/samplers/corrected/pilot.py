@@ -87,7 +87,7 @@ def _cheapest_plan(chains: PilotChains) -> Plan:
     step_costs = _step_costs(chains)
     smallest_pcn_step = pcn_step(chains)
     # Constrained steps with the exact gradient reach heavy tails by themselves.
-    needs_slices = "euclidean" in step_costs and PREFERRED not in step_costs.values()
+    needs_slices = "euclidean" in step_costs and step_costs.get("constrained") != PREFERRED
     tails = heavy_tails(chains) if needs_slices else np.empty((0, 0))
     rounds = {variant: _rounds(chains, variant, smallest_pcn_step, tails) for variant in step_costs}
     latest = {variant: _VariantStatus(FEWEST_STEPS) for variant in step_costs}

@@ -154,7 +154,10 @@ class OldCheckpoint:
         return LowRankMassMatrix(metric["values"], metric["vectors"])
 
     def _diagnostics(self, minima: Array, executor: Executor) -> Members:
-        """Return what there is to say of samples from these ``minima``, and warn if those are out of proportion."""
+        """Return the member ``warnings``, which says that the run is unfinished and its samples are unchecked.
+
+        ``minima`` has each sample's minimum. If their shares are far from the minima's weights, that is warned of too.
+        """
         warnings = [
             f"The run was interrupted, or last called for fewer samples. These are the {len(minima)} finished samples "
             f"in its checkpoint, and {len(self.failed)} others failed. Their fit and convergence have not been checked."
