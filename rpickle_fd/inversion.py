@@ -31,8 +31,11 @@ from .posterior.storage.posterior_file import save
 from .posterior.storage.tables import write_fields, write_summary
 from .priors.prior import Prior
 from .runtime.errors import InputError, SolveError, require_count, warn
-from .runtime.mpi.executor import mesh_executor
+from .runtime.mpi.executor import Executor, mesh_executor
 from .runtime.petsc_options import split_parameters
+
+#: A loose forward solver may change the loss at the MAP by this much, and by this share of it.
+SAME_LOSS = 0.01
 
 
 @with_named_data
@@ -206,8 +209,11 @@ def find_map(
     Example:
         >>> estimate = rp.find_map(problem, out="results")
     """
+    _require_problem(problem)
     problem.require_same_on(ensemble, starts=starts, out=out, **solver_arguments(solver_parameters, options_prefix))
-    if starts is not None:
+    if starts is None:
+        starts = problem.provenance.settings.get("starts")
+    else:
         require_count("starts", starts, 0)
     tao = split_parameters(solver_parameters)[0], options_prefix
     executor = mesh_executor(problem.model.comm, ensemble)
@@ -254,16 +260,14 @@ def sample(
         >>> posterior = rp.sample(problem, estimate, 500, out="results")
     """
     sampling = {"samples": samples, "seed": seed, "method": method, "method_options": method_options, "out": out}
+    _require_problem(problem)
     problem.require_same_on(
         ensemble, estimate=estimate, **sampling, **solver_arguments(solver_parameters, options_prefix)
     )
-    if np.shape(estimate.coefficients) != (problem.size,):
-        raise InputError(
-            f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
-        )
     chosen = checked_method(problem.default_method if method is None else method, method_options, samples, seed)
     tao = split_parameters(solver_parameters)[0], options_prefix
     executor = mesh_executor(problem.model.comm, ensemble)
+    _require_estimate_of(problem, estimate, executor)
     if problem.stored_state_size and estimate.state is None:
         estimate = replace(estimate, state=executor.on_root(lambda: problem.at(estimate.coefficients).u))
 
@@ -294,6 +298,29 @@ def sample(
             write_summary(posterior, run.folder)
             executor.log(f"saved in {run.folder}")
     return posterior
+
+
+def _require_problem(problem: Problem | None) -> None:
+    """Refuse the missing problem of a loaded posterior."""
+    if problem is None:
+        raise InputError(
+            "the problem is None, as for a posterior that is from an earlier release or was loaded with another model: "
+            "call pose with the model and the data"
+        )
+
+
+def _require_estimate_of(problem: Problem, estimate: MapEstimate, executor: Executor) -> None:
+    """Refuse an ``estimate`` whose size or loss shows that it is another problem's. Collective."""
+    if np.shape(estimate.coefficients) != (problem.size,):
+        raise InputError(
+            f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
+        )
+    loss = executor.on_root(lambda: problem.at(estimate.coefficients).loss())
+    if not np.isclose(loss, estimate.loss, rtol=SAME_LOSS, atol=SAME_LOSS):
+        raise InputError(
+            f"the estimate is of another problem: its loss is {estimate.loss:.6g}, but this problem has {loss:.6g} "
+            "there. Call find_map for this problem"
+        )
 
 
 def _require_program_agrees_in_the_tails(posterior: Posterior, problem: Problem) -> None:

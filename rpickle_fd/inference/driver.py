@@ -135,6 +135,7 @@ class Driver:
         def run(chain: int) -> None:
             if done[chain]:
                 values, stats = last_rows[chain]
+                del stats[CHECK_LOSS]
                 state = ChainState(self.problem.at(values[: self.problem.size]), stats)
             else:
                 state = sampler.start(self.chain(chain))

@@ -35,8 +35,6 @@ def search_for_map(
     executor = problem.executor(ensemble)
     with executor.progress(None, "finding the MAP"):
         estimate = problem.minimize(executor, options)
-    if starts is None:
-        starts = problem.provenance.settings.get("starts")
     if problem.has_multistart and starts != 0:
         # The driver shares the descents among the ranks and stores them, as it does samples.
         driver = Driver(problem, estimate, samples=0, seed=0, executor=executor, checkpoints=checkpoints)

@@ -67,7 +67,8 @@ class Sampler(ABC):
 
     The caller shares the chains among the ranks, stores each step, and resumes them. A sampler must therefore keep all
     that changes in the :class:`ChainState`, and take its random numbers from ``chain.rng``. Its public attributes that
-    are numbers, strings or arrays count as its options: a stored run is not resumed with others.
+    are numbers, strings or arrays, or lists or dictionaries of them, count as its options: a stored run is not resumed
+    with others.
 
     Attributes:
         chains: the number of chains, among which the samples are divided. With None each sample is the last state of
@@ -126,7 +127,7 @@ class Draws:
         findings: what the sampler has to say of its run.
 
     Example:
-        >>> posterior.draws.stats["loss"].mean()
+        >>> posterior.draws.coefficients.mean(axis=0)
     """
 
     method: str

@@ -46,10 +46,40 @@ def test_a_problem_that_was_posed_without_the_folder_resumes_and_no_other_does(t
     in_steps(case, 3, tmp_path, **QUICK)
     in_steps(case, 4, tmp_path, **QUICK)
     assert solved == [0, 1, 2, 3]
-    with pytest.raises(rp.StorageError, match="other inputs.*the problem"):
+    with pytest.raises(rp.StorageError, match="other inputs.*the prior and the likelihood"):
         in_steps(case, 5, tmp_path, **QUICK | {"residual_variance": 2e-5})
     with pytest.raises(rp.StorageError, match="from no run that this call can resume"):
         rp.invert(case.model, *case.data, out=tmp_path, **QUICK)
+
+
+def test_another_problems_estimate_is_refused_and_leaves_the_folder_usable(tmp_path):
+    case = diffusion(size=4)
+    problem, other = (
+        rp.pose(case.model, None, case.data[1], prior=rp.GaussianPrior(rp.Matern(1.5, 0.3, 0.3), mean), starts=2)
+        for mean in (0.0, 0.6)
+    )
+    estimate = rp.find_map(problem, out=tmp_path)
+    with pytest.raises(rp.InputError, match="estimate is of another problem"):
+        rp.sample(problem, rp.find_map(other), 2, method="laplace", out=tmp_path)
+    with pytest.raises(rp.InputError, match="call pose"):
+        rp.sample(None, estimate, 2)
+    assert rp.find_map(problem, starts=2, out=tmp_path).loss == estimate.loss
+    assert len(rp.sample(problem, estimate, 2, method="laplace", out=tmp_path)) == 2
+
+
+def test_load_refuses_data_with_the_same_values_at_other_places_or_with_other_correlations(tmp_path):
+    case = diffusion(size=4)
+    points, values, kernel = case.data[1].points, case.data[1].values, rp.Matern(1.5, 1e-5, 0.3)
+    data = rp.Observations(points, values, 0.003, covariance=kernel)
+    rp.invert(case.model, None, data, mean=0.0, variance=0.5, samples=2, method="laplace", out=tmp_path)
+    assert rp.load(tmp_path, case.model, state_data=data).problem is not None
+    for other, change in [
+        (rp.Observations(points, values[::-1], 0.003, covariance=kernel), "the state data"),
+        (rp.Observations(points / 2, values, 0.003, covariance=kernel), "positions"),
+        (rp.Observations(points, values, 0.003), "covariance"),
+    ]:
+        with pytest.raises(rp.StorageError, match=f"What differs: .*{change}"):
+            rp.load(tmp_path, case.model, state_data=other)
 
 
 def test_a_bad_method_is_refused_before_any_work(tmp_path):
@@ -113,7 +143,7 @@ def test_code_in_the_data_is_given_again_and_checked(tmp_path):
         with pytest.raises(rp.StorageError, match="forms, expressions or kernels"):
             rp.load(tmp_path, case.model, state_data=other)
     for other in (data(value=0.6), data()[:1]):
-        with pytest.raises(rp.StorageError, match="other state_data"):
+        with pytest.raises(rp.StorageError, match="holds other (state_)?data"):
             rp.load(tmp_path, case.model, state_data=other)
 
 

@@ -174,7 +174,7 @@ def _problem_fingerprint(run: RunFolder, problem: Problem) -> Fingerprint:
         record = encode(problem.with_provenance(Provenance()), problem.external_objects())
         return digest([record.tree, *map(digest, record.arrays.values())]).hex()[:8]
 
-    return Fingerprint({"the problem, which stays the same if pose gets this out= too": run.executor.on_root(hashed)})
+    return Fingerprint({"the checksum of the prior and the likelihood": run.executor.on_root(hashed)})
 
 
 def _data_of(problem: Problem) -> ObservationSet | None:

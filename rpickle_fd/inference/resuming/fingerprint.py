@@ -83,14 +83,20 @@ def model_fingerprint(model: ForwardModel) -> Fingerprint:
     return fingerprint
 
 
+def data_fingerprint(model: ForwardModel, parameter: LocatedObservations, state: LocatedObservations) -> Fingerprint:
+    """Return the fingerprint of the observations: their values, positions, noise and expressions. Collective."""
+    fingerprint = Fingerprint({}, _mesh_rounding(*_nodes(model)))
+    y, u = _test_fields(model)
+    _add_data(fingerprint, "parameter", parameter, y, (y, u))
+    _add_data(fingerprint, "state", state, u, (y, u))
+    return fingerprint
+
+
 def inputs_fingerprint(formulation: Formulation) -> Fingerprint:
     """Return the fingerprint of the observations, the priors, the settings and the seed. Collective."""
     inputs = formulation.inputs
     model = inputs.model
-    fingerprint = Fingerprint({}, _mesh_rounding(*_nodes(model)))
-    y, u = _test_fields(model)
-    _add_data(fingerprint, "parameter", inputs.parameter_data, y, (y, u))
-    _add_data(fingerprint, "state", inputs.state_data, u, (y, u))
+    fingerprint = data_fingerprint(model, inputs.parameter_data, inputs.state_data)
     _add_priors(fingerprint, inputs)
     fingerprint.update({**inputs.settings.described(), "seed": inputs.seed})
     kinds = np.zeros(model.state_size, dtype=int)

@@ -59,7 +59,8 @@ class RunFolder(Checkpoints):
             present = [found.name for pattern in DEPENDENTS[name] for found in self.folder.glob(pattern)]
             if present:
                 raise StorageError(
-                    f"{self.folder} already holds {present[0]}, from no run that this call can resume: choose another"
+                    f"{self.folder} already holds {present[0]}, from no run that this call can resume: choose another "
+                    "folder. A run that began with find_map or sample goes on only through those two"
                 )
             return []
 

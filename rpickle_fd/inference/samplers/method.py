@@ -1,5 +1,6 @@
 """A sampling method: the options that a user gives, and the way from a :class:`Driver` to the samples."""
 
+import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.sampler import Draws, Sampler
 from rpickle_fd.runtime.errors import require_count
+from rpickle_fd.runtime.files.records import plain
 
 
 class SamplingMethod(ABC):
@@ -54,8 +56,8 @@ class UserSamplerMethod(SamplingMethod):
     @property
     def options(self) -> dict[str, Any]:
         attributes = {name: getattr(self.sampler, name, None) for name in dir(self.sampler) if name[0] != "_"}
-        plain = int | float | str | np.generic | np.ndarray | None
-        return {name: np.asarray(value).tolist() for name, value in attributes.items() if isinstance(value, plain)}
+        options = {name: value for name, value in attributes.items() if _is_data(value)}
+        return json.loads(json.dumps(options, default=plain))
 
     def check(self, samples: int) -> None:
         require_count("the sampler's warmup", self.sampler.warmup, 0)
@@ -66,3 +68,12 @@ class UserSamplerMethod(SamplingMethod):
     def draw(self, driver: Driver) -> Draws:
         table = driver.run("sampler", self.sampler)
         return driver.draws(self.name, table, chains=self.sampler.chains or 1, correlated=self.correlated)
+
+
+def _is_data(value: object) -> bool:
+    """Return whether ``value`` is a number, a string, an array or None, or a list or a dictionary of such values."""
+    if isinstance(value, dict):
+        return all(isinstance(key, str | int) and _is_data(each) for key, each in value.items())
+    if isinstance(value, list | tuple):
+        return all(map(_is_data, value))
+    return isinstance(value, int | float | str | np.generic | np.ndarray | None)

@@ -187,7 +187,8 @@ def check_calibration(
         true_draw = Draws(tested.name, truth.coefficients[None], problem.stored_state(truth.u)[None])
         true_value = replace(posterior, draws=true_draw, ensemble=None).evaluate(quantity, time=time).reshape(1, -1)
         try:
-            estimate = search_for_map(simulated, None, tao, None, Checkpoints())
+            starts = simulated.provenance.settings.get("starts")
+            estimate = search_for_map(simulated, None, tao, starts, Checkpoints())
             own_seed = int(rng.integers(2**62))
             draws = tested.draw(
                 Driver(simulated, estimate, samples * thinning, own_seed, simulated.executor(None), tao=tao)

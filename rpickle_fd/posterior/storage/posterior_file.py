@@ -109,7 +109,7 @@ def load(
     layout, reordering = layout_for_model(content["layout"], frozen, path)
     posterior = reordering.posterior(Posterior(**content | {"layout": layout}, model=frozen))
     if has_data:
-        require_same_data(posterior, data, path)
+        require_same_data(posterior, frozen, data, path)
     return _with_states_of(frozen, posterior, path)
 
 

@@ -5,6 +5,8 @@ from typing import NoReturn
 
 import numpy as np
 
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.resuming.fingerprint import data_fingerprint
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.errors import InputError, StorageError
@@ -34,16 +36,15 @@ class MissingCode:
     values = jacobian = hvp = __call__
 
 
-def require_same_data(posterior: Posterior, given: ObservationSet, path: Path) -> None:
-    """Refuse ``given`` data that have other values than the stored ones, or whose code gives another residual."""
+def require_same_data(posterior: Posterior, model: ForwardModel, given: ObservationSet, path: Path) -> None:
+    """Refuse ``given`` data that differ from the stored ones, or whose code gives another residual."""
     likelihood = None if posterior.problem is None else posterior.problem.likelihood
     if likelihood is None or posterior.map_residual is None:
         raise StorageError(f"{path} holds no data, so load it without any")
     stored = likelihood.data
-    for kind in ("parameter", "state"):
-        old, new = getattr(stored, kind), getattr(given, kind).merge_replicates(stored.significance)
-        pairs = (old.values, new.values), (old.noise, new.noise)
-        if len(old) != len(new) or not all(np.allclose(np.sort(a), np.sort(b), 1e-9, 0) for a, b in pairs):
+    merged = [each.merge_replicates(stored.significance) for each in (given.parameter, given.state)]
+    for kind, new in zip(("parameter", "state"), merged, strict=True):
+        if len(new) != len(getattr(stored, kind)):
             raise StorageError(f"{path} holds other {kind}_data than were given: give all the data that were inverted")
     is_same = list(map(id, given.user_code())) == list(map(id, stored.user_code()))
     try:
@@ -56,3 +57,6 @@ def require_same_data(posterior: Posterior, given: ObservationSet, path: Path) -
         raise StorageError(
             f"the forms, expressions or kernels of the data are not those of {path}, or in another order"
         )
+    inverted = data_fingerprint(model, stored.parameter, stored.state)
+    if changes := data_fingerprint(model, *merged).differences(inverted.values):
+        raise StorageError(f"{path} holds other data than were given. What differs: {', '.join(changes)}")

@@ -35,6 +35,26 @@ def test_the_samples_agree_with_quadrature():
     assert posterior.to_arviz().sample_stats["beta"].shape == (4, 250)
 
 
+def test_options_in_lists_and_dictionaries_count_and_a_resumed_chain_has_its_own_stats(tmp_path):
+    class Drift(rp.Sampler):
+        chains = 1
+
+        def __init__(self, size):
+            self.steps = {"sizes": [size]}
+
+        def start(self, chain):
+            return rp.ChainState(chain.problem.at(chain.origin), {"count": 0})
+
+        def step(self, chain, state):
+            point = state.point.moved(state.point.coefficients + self.steps["sizes"][0])
+            return rp.ChainState(point, {"count": len(state.stats)})
+
+    skewed(samples=4, method=Drift(0.01), out=tmp_path)
+    assert skewed(samples=6, method=Drift(0.01), out=tmp_path).draws.stats["count"].tolist() == [1] * 6
+    with pytest.raises(rp.StorageError, match="sizes"):
+        skewed(samples=8, method=Drift(0.02), out=tmp_path)
+
+
 def test_an_interrupted_run_resumes_in_the_warm_up_and_other_options_are_refused(tmp_path, monkeypatch):
     expected, step, steps = skewed(samples=12, method=PCN(3, warmup=5)), PCN.step, []
 
