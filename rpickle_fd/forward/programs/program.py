@@ -90,12 +90,6 @@ class Recording:
         steps = [(node.spec and node.spec.key, serialize(node.operands)) for node in self.steps]
         return hashlib.sha1(repr([steps, *map(serialize, self.results)]).encode()).digest()
 
-    def has_changed(self, overwritten_too: bool) -> bool:
-        return self.store.has_changed(overwritten_too)
-
-    def disagrees(self, other: "Recording") -> bool:
-        return self.store.disagrees(other.store)
-
 
 class Program:
     """The user's function, which can be run and recorded. Every method is collective.
