@@ -106,9 +106,8 @@ class CompiledModel:
         Function that is a previous state, and also an unknown or a state, gets the previous state. A state that has not
         yet begun is NaN.
         """
-        started = list(
-            compress(self.subgraphs, started_at([subgraph.own.timeline for subgraph in self.subgraphs], time))
-        )
+        timelines = [subgraph.own.timeline for subgraph in self.subgraphs]
+        started = list(compress(self.subgraphs, started_at(timelines, time)))
         by_precedence = sorted(started, key=lambda subgraph: _precedence(subgraph.own.timeline, time))
         time_dependents = [(each, *pair) for each in reversed(by_precedence) for pair in each.time_dependents(time)]
         edges = [subgraph.state_at(time) for subgraph in started]

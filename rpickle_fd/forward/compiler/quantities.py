@@ -40,12 +40,10 @@ class QuantityFactory:
         substitution = self.subgraph.substitution
         ours = self._substitute(expression)
         self.subgraph.require_pointwise(ours)
-        distinct = self._time_levels(when)
-        times = np.array([each.time for each in distinct])
-        by_point = {
-            substitution.clock.time: times,
-            substitution.clock.length: np.array([each.length for each in distinct]),
-        }
+        levels = self._time_levels(when)
+        times = np.array([each.time for each in levels])
+        lengths = np.array([each.length for each in levels])
+        by_point = {substitution.clock.time: times, substitution.clock.length: lengths}
         spread = partial(self._spread, times)
         points = PointValues(ours, cloud, substitution.within(ours).items, spread, by_point)
         return _PointQuantity(points, self.graph, len(when))

@@ -1,11 +1,11 @@
 """Which of the user's Functions stand for values of the graph."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import firedrake as fd
-import numpy as np
 
 from rpickle_fd.forward.forms.expressions import parts_of
 from rpickle_fd.forward.graph.graph import ValueId
@@ -82,11 +82,7 @@ class RoleTable:
 
     def _add(self, role: FunctionRole, function: fd.Function, start: int) -> None:
         """Enter ``function`` and its parts, whose first component is number ``start`` of the role's Function."""
-        self._places[id(function.dat)] = RolePart(role, range(start, start + _component_count(function)), function)
+        self._places[id(function.dat)] = RolePart(role, range(start, start + math.prod(function.ufl_shape)), function)
         for part in parts_of(function):
             self._add(role, part, start)
-            start += _component_count(part)
-
-
-def _component_count(function: fd.Function) -> int:
-    return int(np.prod(function.ufl_shape))
+            start += math.prod(part.ufl_shape)

@@ -48,8 +48,10 @@ class Substitution:
         if isinstance(expression, fd.Cofunction):
             return self.snapshot.copy(expression)
         if isinstance(expression, ufl.Form):
-            integrals = [self._integral(each, roles, _other_meshes(expression)) for each in expression.integrals()]
-            return ufl.Form(integrals)
+            integrals = expression.integrals()
+            coupled = [mesh for each in integrals for mesh in each.extra_domain_integral_type_map()]
+            integrands = [self._rewrite(each.integrand(), roles, each.ufl_domain(), coupled) for each in integrals]
+            return ufl.Form([each.reconstruct(ours) for each, ours in zip(integrals, integrands, strict=True)])
         if isinstance(expression, ufl.BaseForm) and self._is_known(expression, roles):
             return self.snapshot.assembled(expression)
         return self._rewrite(expression, roles, self.mesh, [])
@@ -80,10 +82,6 @@ class Substitution:
         self.roles[variable] = role
         if not space.scalar and space is not role.space:
             self.transfers[variable] = transfer_matrix(role.name, role.space, space)
-
-    def _integral(self, integral: ufl.Integral, roles: RoleTable, coupled: list[Any]) -> ufl.Integral:
-        """Return ``integral`` with its integrand rewritten."""
-        return integral.reconstruct(self._rewrite(integral.integrand(), roles, integral.ufl_domain(), coupled))
 
     def _rewrite(self, expression: Any, roles: RoleTable, mesh: Any, coupled: list[Any]) -> Any:
         """Rewrite ``expression`` for assembly on ``mesh``, whose measures also reach the ``coupled`` meshes."""
@@ -132,8 +130,3 @@ class Substitution:
     def _is_known(self, operator: Any, roles: RoleTable) -> bool:
         """Return whether ``operator`` depends neither on the time nor on a Function with a role."""
         return not any(each in self._clock_constants or roles.has_role(each) for each in terminals(operator))
-
-
-def _other_meshes(form: ufl.Form) -> list[Any]:
-    """Return the meshes that the measures of ``form`` reach beside their own."""
-    return [mesh for integral in form.integrals() for mesh in integral.extra_domain_integral_type_map()]

@@ -184,8 +184,9 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
     """Return the mean number of entries in a row of a matrix between two spaces, on the rank where it is largest."""
     if rows.scalar or columns.scalar:
         return 1.0
-    if columns.mesh is not rows.mesh:
-        return _cell_entries(columns)
+    if columns.mesh is not rows.mesh:  # The cells do not match, so guess about three cells' worth of columns.
+        cell_entries = sum(sub.finat_element.space_dimension() for sub, _ in _field_spaces(columns))
+        return 3.0 * cell_entries + len(columns.numbers)
     column_patches = [(_patch_incidence(sub, across_facets), sub.block_size) for sub, _ in _field_spaces(columns)]
     entries = float(len(columns.numbers) * rows.size + len(rows.numbers) * (columns.size - len(columns.numbers)))
     for sub, block in _field_spaces(rows):
@@ -196,11 +197,6 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
         reached = sum(width * (around @ others).nnz for others, width in column_patches)
         entries += (block.stop - block.start) * reached / max(len(counted), 1)
     return max(rows.comm.allgather(entries / rows.size))
-
-
-def _cell_entries(space: Space) -> float:
-    """Guess the entries in a row between spaces whose cells do not match: about three cells' worth of columns."""
-    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _field_spaces(space)) + len(space.numbers)
 
 
 def _field_spaces(space: Space) -> list[tuple[Any, slice]]:
