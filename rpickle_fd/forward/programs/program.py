@@ -91,6 +91,7 @@ class Recording:
         return hashlib.sha1(repr([steps, *map(serialize, self.results)]).encode()).digest()
 
 
+@dataclass(eq=False)
 class Program:
     """The user's function, which can be run and recorded. Every method is collective.
 
@@ -100,20 +101,17 @@ class Program:
         tapes: the user's tapes beside the working one, which must not be disturbed.
     """
 
-    def __init__(
-        self, function: Callable[[Any], Any], unknowns: Unknowns, times: Array | None, tapes: Iterable[pyadjoint.Tape]
-    ) -> None:
-        self.unknowns = unknowns
-        self.times = times
-        self._function = function
-        self._tapes = list(tapes)
-        self._spaces: dict[Any, Space] = {}
-        #: The latest recording for the unknowns as the user left them.
-        self.latest: Recording | None = None
-        #: The digests of the recordings that have passed their first check.
-        self.checked: set[bytes] = set()
-        #: The program is known to run for unknowns that have moved by this fraction of their size.
-        self.safe_perturbation = 0.001
+    function: Callable[[Any], Any]
+    unknowns: Unknowns
+    times: Array | None
+    tapes: Sequence[pyadjoint.Tape]
+    #: The latest recording for the unknowns as the user left them.
+    latest: Recording | None = None
+    #: The digests of the recordings that have passed their first check.
+    checked: set[bytes] = field(default_factory=set)
+    #: The program is known to run for unknowns that have moved by this fraction of their size.
+    safe_perturbation: float = 0.001
+    _spaces: dict[Any, Space] = field(default_factory=dict)
 
     @no_annotations
     def space(self, V: Any) -> Space:
@@ -250,7 +248,7 @@ class Program:
 
     def _results(self) -> Iterator[Any]:
         """Call the program, and return an iterator over its results."""
-        returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
+        returned = self.function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
         yields = isinstance(returned, Iterator)
         if yields and self.times is None:
             raise InputError("the program yields its states, so the Simulation needs their times=")
@@ -265,7 +263,7 @@ class Program:
     @contextmanager
     def _working_on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
         """Make ``tape`` the working one for a while, with the user's tapes protected from it."""
-        theirs = [pyadjoint.get_working_tape(), *self._tapes]
+        theirs = [pyadjoint.get_working_tape(), *self.tapes]
         with detached_from_tapes(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
             yield
 

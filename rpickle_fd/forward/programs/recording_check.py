@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
@@ -98,9 +99,7 @@ class RecordingCheck:
             raise
         if self._agree(ours, theirs, AGREEMENT):
             return
-        deviations = distance(
-            dict(zip(self._levels, (level for state in theirs.states for level in state), strict=True))
-        )
+        deviations = distance(dict(zip(self._levels, chain.from_iterable(theirs.states), strict=True)))
         matters = deviations > SIGNIFICANT_DISTANCE
         again = self._require_same_steps(y, where, strict=matters)
         gap = self._first_differing_state(ours, theirs.states, y)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -60,18 +60,16 @@ class StepBuilder:
         self._notes = notes
         self._values: dict[Node | Binding, ValueId] = dict(zip(recording.unknowns, unknowns, strict=True))
         self._state_nodes: dict[ValueId, OpNode] = {}
-        self._variables: dict[tuple[Space, int], Variable] = {}
-        self._nodes_by_spec: dict[SymbolicSpec, list[OpNode]] = defaultdict(list)
+        #: The variable for each space and term number of a sum. Sums never set their variables, so all can share them.
+        self._variable = cache(lambda space, number: Variable(fd.Function(space.V), space))
+        nodes_by_spec: dict[SymbolicSpec, list[OpNode]] = defaultdict(list)
         for node in ancestors((binding for state in recording.results for binding in state), guesses_too=True):
             if isinstance(node.spec, SymbolicSpec):
-                self._nodes_by_spec[node.spec].append(node)
-        self._shared = {spec: self._share_operation(spec, nodes) for spec, nodes in self._nodes_by_spec.items()}
+                nodes_by_spec[node.spec].append(node)
+        self._shared = {spec: self._share_operation(spec, nodes) for spec, nodes in nodes_by_spec.items()}
         self.equations = [each.operation for each in self._shared.values() if isinstance(each.operation, Equation)]
-
-    @property
-    def is_taped(self) -> bool:
-        """Return whether pyadjoint differentiates a step that takes any time."""
-        return any(isinstance(spec, OpaqueBlockSpec) and spec.is_costly for spec in self._nodes_by_spec)
+        #: Whether pyadjoint differentiates a step that takes any time.
+        self.is_taped = any(isinstance(spec, OpaqueBlockSpec) and spec.is_costly for spec in self._shared)
 
     def add_state(self, series: ValueSequence) -> None:
         """Make ``series`` the graph's values for the program's next state.
@@ -154,12 +152,6 @@ class StepBuilder:
                 placed = np.array(entry.placed)[chosen]
             terms.append(Summand(variable, entry.weight, taken, placed))
         return Step(LinearCombination(output.series.size, terms), edges, output)
-
-    def _variable(self, space: Space, number: int) -> Variable:
-        """Return a variable for term ``number`` of a sum. Sums never set their variables, so all can share them."""
-        if (space, number) not in self._variables:
-            self._variables[space, number] = Variable(fd.Function(space.V), space)
-        return self._variables[space, number]
 
     @no_annotations
     def _share_operation(self, spec: SymbolicSpec, nodes: Sequence[OpNode]) -> _SharedOperation:
