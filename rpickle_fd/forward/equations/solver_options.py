@@ -53,7 +53,7 @@ class SolverOptions:
     @classmethod
     def of_solver(cls, solver: Any) -> "SolverOptions":
         """Return the options of a variational solver. Firedrake's defaults are left out, so that ours apply."""
-        parts = SolverParts.of(solver)
+        parts = SolverParts(solver)
         if parts.callbacks:
             raise InputError(
                 f"the solver's {parts.callbacks[0]} would act on your Functions, not on the model's copies: write "
@@ -127,7 +127,7 @@ class SolverOptions:
 
 def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
     """Return a solver's residual, with the form compiler's options in its integrals, its state and its conditions."""
-    problem = SolverParts.of(solver).problem
+    problem = SolverParts(solver).problem
     if problem.restrict:
         raise InputError("a problem with restrict=True is not supported: build the solver without it")
     return with_compiler_options(problem.F, problem.form_compiler_parameters), problem.u, problem.bcs

@@ -442,5 +442,4 @@ class SingleEquationModel(ForwardModel):
         self.unknowns = Unknowns(self.parameter)
         self.state_space = Space(self.state.function_space())
         times = None if self.timeline is None else self.timeline.times
-        size = self.state_space.size * (1 if times is None else len(times))
-        self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]
+        self.states = concatenate_layouts([StateLayout(self.state_space, slice(0), times, self.state)])

@@ -99,7 +99,7 @@ class SolveReader:
         """Return the Functions and Constants in the forms of a solve."""
         if call.solver is None:
             return by_creation(terminals(call.equation.lhs, call.equation.rhs))
-        problem = SolverParts.of(call.solver).problem
+        problem = SolverParts(call.solver).problem
         if isinstance(problem.J, fd.MatrixBase):
             return by_creation(terminals(*map(self._matrices.as_forms, (problem.F, problem.J))))
         if call.solver not in self._symbols:

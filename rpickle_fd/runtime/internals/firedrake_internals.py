@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -32,31 +31,19 @@ def basis_vectors(basis: fd.VectorSpaceBasis) -> list[Any]:
     return [*basis._vecs, 1.0] if basis._constant else list(basis._vecs)
 
 
-@dataclass(frozen=True)
 class SolverParts:
     """The arguments that a variational solver was made from. ``callbacks`` names the callbacks that it has."""
 
-    problem: Any
-    nullspace: Any
-    transpose_nullspace: Any
-    near_nullspace: Any
-    appctx: dict[str, Any]
-    callbacks: list[str]
-
-    @classmethod
     @using_firedrake_internals()
-    def of(cls, solver: Any) -> "SolverParts":
-        """Return the parts of ``solver``."""
+    def __init__(self, solver: Any) -> None:
         context = solver._ctx
+        self.problem = solver._problem
+        self.nullspace = context._nullspace
+        self.transpose_nullspace = context._nullspace_T
+        self.near_nullspace = context._near_nullspace
+        self.appctx = dict(context.appctx)
         hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
-        return cls(
-            problem=solver._problem,
-            nullspace=context._nullspace,
-            transpose_nullspace=context._nullspace_T,
-            near_nullspace=context._near_nullspace,
-            appctx=dict(context.appctx),
-            callbacks=[name for name in hooks if getattr(context, f"_{name}") is not None],
-        )
+        self.callbacks = [name for name in hooks if getattr(context, f"_{name}") is not None]
 
 
 @contextmanager

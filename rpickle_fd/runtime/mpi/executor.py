@@ -23,6 +23,9 @@ from .work_queue import WorkQueue
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: Gives the controller of the BLAS and OpenMP thread pools. It is cached, since finding them is slow.
+_thread_pools = cache(ThreadpoolController)
+
 
 class Executor:
     """Runs work on the ranks of one inversion: the ranks of the ``ensemble``, or else of the mesh.
@@ -206,9 +209,3 @@ class Executor:
 def mesh_executor(mesh_comm: MPI.Comm, ensemble: Ensemble | None = None) -> Executor:
     """Return the executor whose workers are whole meshes, for work that solves the PDE."""
     return Executor(mesh_comm, ensemble, whole_meshes=True)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Return the controller of the BLAS and OpenMP thread pools. It is cached, since finding them is slow."""
-    return ThreadpoolController()
