@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from sites import about, columns, command, edit, forward, stored
 
-from rpickle_fd.groundwater.report.tables import prior_table
+from rpickle_fd.groundwater.report.page import prior_table
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 from rpickle_fd.inference.hyperparameters import MaternHyperparameters
 

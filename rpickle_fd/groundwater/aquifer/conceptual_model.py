@@ -2,23 +2,75 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from rpickle_fd import InputError
+from rpickle_fd import InputError, Normal
 from rpickle_fd.groundwater.flow import Aquifer
 from rpickle_fd.groundwater.formatting import range_text
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.files import InputFiles
 from rpickle_fd.groundwater.inputs.schema import MaybeUncertain, SiteFile, TomlTable
-from rpickle_fd.groundwater.stresses import HeadCondition, LeakyZone, Source, Stress, specified_heads
+from rpickle_fd.groundwater.inputs.units import SiteUnits
+from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS, HeadCondition, LeakyZone, Source, Stress, specified_heads
 from rpickle_fd.groundwater.wells.rates import PumpingWell
 from .boundaries import build_boundaries
 from .domain import Domain, read_domain
 from .pumping import place_pumps
 from .spatial_values import SpatialValue
-from .uncertain_values import MeasuredDischarge, UncertainValue
 from .zones import Zone, cell_values, leaky_zone, recharge_source, zones_by_key
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainValue:
+    """The value ``key`` of a ``stress``, which is inverted with the field. The stress holds its mean.
+
+    A head that slopes is uncertain by one common shift.
+    """
+
+    stress: Stress
+    key: str
+    sd: float
+
+    @property
+    def name(self) -> str:
+        """The name of the value in messages and tables."""
+        is_recharge = isinstance(self.stress, Source) and self.stress.is_areal
+        return self.stress.name if is_recharge else f"{self.key} of {self.stress.name}"
+
+    @property
+    def mean(self) -> float:
+        """The mean that the site file gives, averaged over the stress if it varies."""
+        return float(np.mean(getattr(self.stress, self.key)))
+
+    @property
+    def prior(self) -> Normal:
+        """The prior of the scalar unknown. A positive value is log-normal, with the mean and sd that were given."""
+        if self.key not in LOG_NORMAL_KEYS:
+            return Normal(self.mean, self.sd)
+        variance = float(np.log1p((self.sd / self.mean) ** 2))
+        return Normal(float(np.log(self.mean)) - variance / 2, variance**0.5)
+
+    def suffix(self, units: SiteUnits) -> str:
+        """Return the unit of the value, to follow a number, if the site's ``units`` are known."""
+        if self.key == "leakance":
+            return f" /{units.time}" * bool(units.time)
+        is_pumping = isinstance(self.stress, Source) and not self.stress.is_areal
+        return units.suffix(3 if is_pumping else 1 + (self.key == "inflow"), self.key != "head")
+
+    def from_scalar(self, scalar: Any) -> Any:
+        """Return the value for its scalar unknown, which holds the log of a positive value."""
+        return np.exp(scalar) if self.key in LOG_NORMAL_KEYS else scalar
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredDischarge:
+    """The measured net outflow of the aquifer through a boundary or a leaky zone."""
+
+    stress: Stress
+    discharge: float
+    sd: float
 
 
 @dataclass(frozen=True, eq=False)

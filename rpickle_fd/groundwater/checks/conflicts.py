@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from rpickle_fd.groundwater.aquifer.river_network import UPHILL
+from rpickle_fd.groundwater.aquifer.river_line import UPHILL
 from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.unusable_wells import disagreeing_wells

@@ -8,13 +8,12 @@ from pathlib import Path
 import firedrake as fd
 
 from rpickle_fd import InputError, InversionWarning, Posterior, SolveError, StorageError, invert, plots
-from rpickle_fd.groundwater.aquifer.uncertain_values import value_table
 from rpickle_fd.groundwater.checks.plausibility import no_flow_advice
 from rpickle_fd.groundwater.report import figures
 from rpickle_fd.groundwater.report.exports import as_csv, as_workbook, cell_columns, map_files
 from rpickle_fd.groundwater.report.page import render_report
 from rpickle_fd.groundwater.report.predictions import predict_at_wells, well_table
-from rpickle_fd.groundwater.report.samples import SampleQuantities, evaluate_samples
+from rpickle_fd.groundwater.report.samples import SampleQuantities, evaluate_samples, value_table
 from rpickle_fd.groundwater.report.terminology import in_site_terms
 from rpickle_fd.groundwater.report.verdict import Verdict, judge_run
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion

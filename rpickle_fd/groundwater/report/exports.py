@@ -3,6 +3,7 @@
 import csv
 import io
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,12 +14,15 @@ import numpy as np
 import shapely
 
 from rpickle_fd import StorageError
-from rpickle_fd.groundwater.gis.geopackage import Layer, write_geopackage
+from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.tools import import_optional
 
 #: A table, as its columns by their names.
 Columns = Mapping[str, np.ndarray]
+#: Shapes in the coordinates of the mesh, and a table with a row for each.
+Layer = tuple[np.ndarray, Mapping[str, np.ndarray]]
 
 
 def as_csv(table: Columns) -> bytes:
@@ -134,3 +138,31 @@ def derived_columns(site: StudySite, logs: np.ndarray, heads: np.ndarray) -> dic
         return columns
     thickness = site.aquifer.saturated_thickness(np.arange(len(logs)), heads).clip(0)
     return columns | {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}
+
+
+def write_geopackage(path: Path, layers: Mapping[str, Layer], frame: MapFrame) -> None:
+    """Write the ``layers`` that are not empty, with their shapes in the site's CRS. A failure is an OSError."""
+    pyogrio = import_optional("pyogrio", "gis")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        for name, (shapes, table) in layers.items():
+            if not len(shapes):
+                continue
+            try:
+                pyogrio.raw.write(
+                    path,
+                    shapely.to_wkb(shapely.transform(shapes, frame.from_plane)),
+                    [_storable(column) for column in table.values()],
+                    list(table),
+                    layer=name,
+                    geometry_type=shapes[0].geom_type,
+                    crs=frame.crs and frame.crs.to_wkt(),
+                    dataset_options={"VERSION": "1.2"},  # Older programs warn of later ones.
+                )
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+                raise OSError(str(error)) from None
+
+
+def _storable(column: np.ndarray) -> np.ndarray:
+    """Return a column without the characters that GDAL cannot store."""
+    return np.array(list(map(printable, column)), dtype=object) if column.dtype == object else column

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from rpickle_fd import Posterior, SolveError
+from rpickle_fd.groundwater.aquifer.conceptual_model import UncertainValue
 from rpickle_fd.groundwater.flow import FlowEquation
 from rpickle_fd.groundwater.formatting import round_to_sd
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
@@ -111,3 +112,17 @@ def evaluate_samples(inversion: SiteInversion, posterior: Posterior) -> SampleQu
     entering, leaving, values, levels, variances = np.hsplit(rows, np.cumsum(widths))
     heads = posterior.evaluate(cone_heads) if site.drawdown.rows.size else np.empty((len(rows), 0))
     return SampleQuantities(WaterBudget(stresses, entering, leaving), values, levels, variances, heads)
+
+
+def value_table(values: list[UncertainValue], samples: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns of ``values.csv``. ``samples`` has a column for each of the ``values``."""
+    low, high = np.quantile(samples, [0.025, 0.975], axis=0)
+    return {
+        "name": np.array([each.name for each in values], dtype=object),
+        "given_mean": np.array([each.mean for each in values]),
+        "given_std": np.array([each.sd for each in values]),
+        "mean": samples.mean(axis=0),
+        "std": samples.std(axis=0, ddof=min(len(samples) - 1, 1)),
+        "low": low,
+        "high": high,
+    }
