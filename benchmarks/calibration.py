@@ -24,7 +24,7 @@ from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.experiment import TwinExperiment
 from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
-from rpickle_fd.groundwater.site.site import read_aquifer
+from rpickle_fd.groundwater.site.site import read_site
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.files.atomic import write_atomically
@@ -84,7 +84,7 @@ def experiment_for(suite: str, case: tuple) -> TwinExperiment | OtherProblem:
         count = {"low": 10, "few": 25}.get(suite, 100)
         return site.experiment(site.model(fd.COMM_SELF), "low" if suite == "low" else "high", count, case[0])
     kind, noisy, seed = case
-    aquifer, rng = read_aquifer(EXAMPLE / "site.toml"), np.random.default_rng(seed)
+    aquifer, rng = read_site(EXAMPLE / "site.toml").aquifer, np.random.default_rng(seed)
     truth = synthetic_field(aquifer.grid.centroids, kind, seed)
     cells = rng.choice(len(truth), 60, replace=False)
     noise = (0.1, 0.02) if noisy else (0.0, 0.0)

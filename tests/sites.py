@@ -11,9 +11,11 @@ import shapely
 from problems import ROOT
 
 from rpickle_fd import InversionWarning, cli
+from rpickle_fd.groundwater.aquifer.conceptual_model import build_conceptual_model
 from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.inputs.files import InputFiles
 from rpickle_fd.groundwater.inputs.schema import WellsSection
+from rpickle_fd.groundwater.inputs.sitefile import read_site_file
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.tables.rows import read_rows
 from rpickle_fd.groundwater.wells.wells import read_wells
@@ -53,6 +55,12 @@ def columns(path):
         key: np.array([row[key] if key == "name" else float(row[key] or "nan") for row in rows])
         for key in (rows or [()])[0]
     }
+
+
+def read_aquifer(path):
+    """The aquifer of a site without its wells, and with each uncertain value at its mean."""
+    inputs = InputFiles(path)
+    return build_conceptual_model(inputs, read_site_file(inputs)).aquifer
 
 
 def read_table_of_wells(path, units=None, frame=None, with_conductivity=False, **keys):

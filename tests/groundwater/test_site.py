@@ -10,11 +10,10 @@ import numpy as np
 import openpyxl
 import pytest
 from problems import run
-from sites import DATA, edit
+from sites import DATA, edit, read_aquifer
 
 from rpickle_fd import cli
 from rpickle_fd.forward.spaces.cells import cell_operator
-from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.runtime import memory
 
 

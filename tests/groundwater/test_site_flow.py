@@ -6,11 +6,10 @@ import pytest
 from problems import slow
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_mesh
+from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, read_aquifer, section, strip, write_mesh
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.flow import FlowEquation
-from rpickle_fd.groundwater.site.site import read_aquifer
 
 L, A, T, K = LENGTH, MIDDLE, 100.0, 5.0
 WEST, EAST = boundary("west", head=20), boundary("east", head=10)

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mapped_sites import ENDS, MEANDER, OUTLINE, TRUE, moved, site_of
 from problems import run, slow
-from sites import columns, command, edit, forward, stored, write_features, write_mesh
+from sites import columns, command, edit, forward, read_aquifer, stored, write_features, write_mesh
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
@@ -22,7 +22,7 @@ from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.notices import Notices
 from rpickle_fd.groundwater.mesh.outline import clean_outline, mesh_outline
 from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, trace_edges
-from rpickle_fd.groundwater.site.site import read_aquifer, read_site
+from rpickle_fd.groundwater.site.site import read_site
 
 
 def write_raster(path, function, crs, pixel=50.0, hole=None):

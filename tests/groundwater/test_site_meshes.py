@@ -6,11 +6,10 @@ import re
 import meshio
 import numpy as np
 import pytest
-from sites import DATA, boundary, write_mesh
+from sites import DATA, boundary, read_aquifer, write_mesh
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.mesh.gmsh import read_gmsh
-from rpickle_fd.groundwater.site.site import read_aquifer
 
 FILES = DATA / "gmsh"
 GROUPS = json.loads((FILES / "groups.json").read_text())

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import shapely
 from mapped_sites import MEANDER, OUTLINE, site_of
-from sites import write_features, write_mesh
+from sites import read_aquifer, write_features, write_mesh
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.checks.conflicts import check_conflicts
 from rpickle_fd.groundwater.mesh.outline import mesh_outline
 from rpickle_fd.groundwater.mesh.tracing import pieces_within, trace_edges
-from rpickle_fd.groundwater.site.site import read_aquifer, read_site
+from rpickle_fd.groundwater.site.site import read_site
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from problems import slow
 from scipy.stats import lognorm
-from sites import LENGTH, WIDTH, about, boundary, columns, command, edit, stored, strip
+from sites import LENGTH, WIDTH, about, boundary, columns, command, edit, read_aquifer, stored, strip
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.report.predictions import predict_at_wells
 from rpickle_fd.groundwater.report.samples import evaluate_samples
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
-from rpickle_fd.groundwater.site.site import read_aquifer, read_site
+from rpickle_fd.groundwater.site.site import read_site
 from rpickle_fd.groundwater.synthetic import synthetic_field
 
 

@@ -6,10 +6,10 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from sites import about, columns, command, edit, forward, stored
+from sites import about, columns, command, edit, forward, read_aquifer, stored
 
 from rpickle_fd.groundwater.report.page import prior_table
-from rpickle_fd.groundwater.site.site import read_aquifer, read_site
+from rpickle_fd.groundwater.site.site import read_site
 from rpickle_fd.inference.hyperparameters import MaternHyperparameters
 
 CLAY = "polygon = [[800, 0], [1200, 0], [1200, 1000], [800, 1000]]"

@@ -15,14 +15,14 @@ import rasterio.shutil
 import shapely
 from mapped_sites import ENDS, OUTLINE, moved, site_of
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
-from sites import edit, forward, read_table_of_wells, write_features
+from sites import edit, forward, read_aquifer, read_table_of_wells, write_features
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.gis.rasters import Raster
 from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.units import SiteUnits
-from rpickle_fd.groundwater.site.site import read_aquifer, read_site
+from rpickle_fd.groundwater.site.site import read_site
 
 PLANT = 'LOCAL_CS["Plant grid",LOCAL_DATUM["x",0],UNIT["Foot_US",0.3048006096012192],AXIS["X",EAST],AXIS["Y",NORTH]]'
 DUTCH = (

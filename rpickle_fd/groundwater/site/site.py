@@ -10,7 +10,6 @@ import numpy as np
 from rpickle_fd import InputError, Settings
 from rpickle_fd.groundwater.aquifer.conceptual_model import ConceptualModel, build_conceptual_model
 from rpickle_fd.groundwater.aquifer.drawdown import DrawdownCorrection
-from rpickle_fd.groundwater.flow import Aquifer
 from rpickle_fd.groundwater.inputs.files import InputFiles
 from rpickle_fd.groundwater.inputs.notices import Notice, Notices
 from rpickle_fd.groundwater.inputs.schema import SiteFile
@@ -100,12 +99,6 @@ def read_site(path: Path, to_invert: bool = True) -> StudySite:
         return _build_site(build_conceptual_model(inputs, site_file), site_file, settings, to_invert)
     except InputError as error:  # What is odd about the files may be the cause.
         raise InputError("\nwarning: ".join([str(error), *inputs.notices.warnings])) from None
-
-
-def read_aquifer(path: Path) -> Aquifer:
-    """Read a site's aquifer without its wells, and with each uncertain value at its mean."""
-    inputs = InputFiles(path)
-    return build_conceptual_model(inputs, read_site_file(inputs)).aquifer
 
 
 def _build_site(model: ConceptualModel, site_file: SiteFile, settings: Settings, to_invert: bool) -> StudySite:
