@@ -1,4 +1,7 @@
-"""The aquifer that a site file describes, checked for whether it has a steady flow at all."""
+"""The aquifer that a site file describes, checked for whether it has a steady flow at all.
+
+What the site file gives as ``{ mean, sd }`` is a value that is inverted with the field, or a measured discharge.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

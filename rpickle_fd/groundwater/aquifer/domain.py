@@ -185,8 +185,8 @@ def read_domain(inputs: InputFiles, site_file: SiteFile) -> Domain:
         place = f"{inputs.path}, outline {choice.file}"
         polygons = read_features(path, (POLYGONS,), place, choice)
         frame = _choose_frame(shapely.get_coordinates(polygons.shapes), polygons.crs, site_file, place)
-        if len(polygons) > 1:
-            inputs.notices.remark(f"The outline is all {len(polygons)} polygons of {choice.file} together.")
+        if (count := len(polygons.shapes)) > 1:
+            inputs.notices.remark(f"The outline is all {count} polygons of {choice.file} together.")
         outline = union_of(polygons, frame, place)
         size = cell_size(outline, site_file.cell_size, str(inputs.path))
         inputs.notices.remark(f"The outline is meshed with a cell_size of {size:g}.")

@@ -32,9 +32,6 @@ class Features:
     attributes: dict[str, np.ndarray]
     crs: Any
 
-    def __len__(self) -> int:
-        return len(self.shapes)
-
     def take(self, chosen: np.ndarray) -> "Features":
         """Return the ``chosen`` features."""
         attributes = {name: values[chosen] for name, values in self.attributes.items()}
@@ -45,7 +42,7 @@ class Features:
         matches = [known for known in self.attributes if fold_name(known) == fold_name(name)]
         if not matches:
             raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
-        values = np.full(len(self), np.nan)
+        values = np.full(len(self.shapes), np.nan)
         for index, value in enumerate(self.attributes[name if name in matches else matches[0]]):
             with suppress(TypeError, ValueError):
                 values[index] = float(value)
@@ -58,7 +55,7 @@ class Features:
         coordinates, owners = shapely.get_coordinates(self.shapes, return_index=True)
         if len(set(owners)) < len(owners):
             raise InputError(f"{place}: a feature has several points: give each its own")
-        points = np.full((len(self), 2), np.nan)
+        points = np.full((len(self.shapes), 2), np.nan)
         points[owners] = coordinates
         return points
 

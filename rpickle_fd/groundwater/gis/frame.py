@@ -65,8 +65,7 @@ class MapFrame:
         example = f'"{stated.to_string()}"' if stated.is_projected and stated.to_authority() else '"EPSG:32614"'
         raise InputError(
             f"{place}: its coordinates are in {stated.name}, but those of the mesh are in no known coordinate system. "
-            f"Name "
-            f'theirs at the top of the site file, as in crs = {example}, or write crs = "{LOCAL}" to take all '
+            f'Name theirs at the top of the site file, as in crs = {example}, or write crs = "{LOCAL}" to take all '
             "coordinates as they are"
         )
 
@@ -138,9 +137,8 @@ def crs_of_file(name: Any) -> Any:
 
 def is_depth(name: Any) -> bool:
     """Return whether the CRS that a file states has a vertical axis that points down."""
-    return any(
-        axis.direction == "down" for axis in import_optional("pyproj", "gis").CRS.from_user_input(name).axis_info
-    )
+    crs = import_optional("pyproj", "gis").CRS.from_user_input(name)
+    return any(axis.direction == "down" for axis in crs.axis_info)
 
 
 def _axis_unit(crs: Any) -> str | None:

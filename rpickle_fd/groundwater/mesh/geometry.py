@@ -48,8 +48,7 @@ def check_geometry(path: Path, grid: Grid, elevations: np.ndarray) -> list[str]:
     if (twice := _overlapping_cells(grid)).size:
         raise InputError(
             f"{path}: cells overlap around {_point_text(grid.middles[twice[0]])}, so that ground would count twice. "
-            f"Cut "
-            "an inner zone out of the surface around it, as in 'Plane Surface(1) = {outer, inner};', and let "
+            "Cut an inner zone out of the surface around it, as in 'Plane Surface(1) = {outer, inner};', and let "
             "neighbouring surfaces share their curves, which BooleanFragments does"
         )
     warnings = [*_unjoined_edges(grid), *_separate_parts(grid), *_relief(grid, elevations), *_skewed_edges(grid)]

@@ -22,7 +22,7 @@ from rpickle_fd.tools import import_optional
 #: A table, as its columns by their names.
 Columns = Mapping[str, np.ndarray]
 #: Shapes in the coordinates of the mesh, and a table with a row for each.
-Layer = tuple[np.ndarray, Mapping[str, np.ndarray]]
+Layer = tuple[np.ndarray, Columns]
 
 
 def as_csv(table: Columns) -> bytes:

@@ -42,6 +42,7 @@ def render_report(
     jinja = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, finalize=_display)
     jinja.filters.update(number=number_text, range=range_text, file_name=_file_name)
     budget, entering = samples.budget, samples.budget.entering.sum(axis=1).mean()
+    checksums = {os.path.relpath(path, site.path.parent): each for path, each in site.domain.inputs.checksums.items()}
     return jinja.get_template("report.html.j2").render(
         site=site,
         posterior=posterior,
@@ -55,9 +56,7 @@ def render_report(
         budget=budget_table(site, budget),
         prior=prior_table(site, posterior.settings),
         wells=wells_table(site, wells),
-        checksums={
-            os.path.relpath(path, site.path.parent): each for path, each in site.domain.inputs.checksums.items()
-        },
+        checksums=checksums,
         versions=versions(),
     )
 
@@ -111,7 +110,7 @@ def budget_table(site: StudySite, budget: WaterBudget) -> TableRows:
     return [header + ["measured"] * bool(measured), *rows]
 
 
-def wells_table(site: StudySite, wells: Mapping[str, np.ndarray]) -> TableRows:
+def wells_table(site: StudySite, wells: Columns) -> TableRows:
     """Return the main columns of ``wells.csv``, rounded to their uncertainty. Empty columns are left out."""
     field = site.field
     columns = {

@@ -20,7 +20,6 @@ ONE_PLACE = 0.05
 
 def reject_unusable_wells(model: ConceptualModel, wells: Wells) -> list[Rejection]:
     """Clear from ``wells`` the measurements that one layer of cells cannot represent, and return the reasons."""
-
     rejections = _reject_below_base(model, wells, wells.head, "its head")
     for source, pump in model.pumps.items():
         if pump.radius is None and pump.rate:

@@ -197,10 +197,10 @@ def join_tables(readings: RawTable, positions: RawTable, names: tuple[int, int],
     first = [f"{readings.path.name}: " * (split_heading(each)[0] in POSITIONS) + each for each in readings.header]
     taken = {fold_name(each) for each in first if each}
     others = [index for index in range(len(positions.header)) if index != names[1]]
-    meant = {name for name, *_ in heading_meanings(first, named) if name in COLUMNS}
+    meant = COLUMNS.keys() & _column_names(first, named)
     second = []
     for heading in (positions.header[k] for k in others):
-        is_taken = fold_name(heading) in taken or heading_meanings([heading], named)[0][0] in meant
+        is_taken = fold_name(heading) in taken or _column_names([heading], named)[0] in meant
         second.append(f"{file}: " * is_taken + heading)
 
     rows, unread = [], dict(wells)

@@ -95,9 +95,8 @@ def head_errors(rows: WellRecords[WellsSection], own: np.ndarray, weights: np.nd
     if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
         raise InputError(
             f"{rows.path}: 1 / weight, typically {typical:.3g}, is not the head_error, so it is unclear what the "
-            f"weights "
-            'are. Write weights = "inverse error" under [wells]; "relative" if the error is head_error / weight; or '
-            '"zero only" if they only leave rows out'
+            'weights are. Write weights = "inverse error" under [wells]; "relative" if the error is head_error / '
+            'weight; or "zero only" if they only leave rows out'
         )
     rule = f"{'head_error' if options.weights == 'relative' else 1} / weight"
     rows.notices.remark(f"A head's error is {rule}, typically {typical:.3g}.")
@@ -134,11 +133,7 @@ def clear_repeats(rows: WellRecords, heads: np.ndarray, dates: list[Any], wells:
 
 
 def discordant_readings(
-    rows: WellRecords,
-    heads: np.ndarray,
-    errors: np.ndarray,
-    dates: list[Any],
-    wells: list[list[int]],
+    rows: WellRecords, heads: np.ndarray, errors: np.ndarray, dates: list[Any], wells: list[list[int]]
 ) -> dict[int, str]:
     """Find the wells whose readings cannot be averaged, and return the evidence by the well's index.
 
