@@ -9,6 +9,7 @@ The PDE acts as a curved constraint r = target. Three things keep the number of 
 
 import numpy as np
 
+from rpickle_fd.inference.optimization.linearization import Descent
 from rpickle_fd.runtime.arrays import Array
 from .basis import BasisLinearization
 from .factors import DualFactor, FactorSolve, HessianFactor, factorize, is_costly
@@ -26,29 +27,15 @@ FLAT = 0.02
 SHORT_STEP = 0.5
 
 
-class PickleDescent:
-    """One minimization of the paper's loss, at its current ``point``. It is a :class:`Descent`.
+class PickleDescent(Descent[BasisLinearization]):
+    """One minimization of the paper's loss. The argument ``factor`` is one that was made at ``start``, if any."""
 
-    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
-    the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
-    """
-
-    predicted_minimum = None
+    factorizations = 0
 
     def __init__(
-        self,
-        start: BasisLinearization,
-        centre: Array,
-        target: Array,
-        tolerance: float,
-        factor: HessianFactor | None = None,
+        self, start: BasisLinearization, centre: Array, target: Array, tolerance: float, factor: HessianFactor | None
     ) -> None:
-        self.point = start
-        self._centre = centre
-        self._target = target
-        self._tolerance = tolerance
-        self.loss = start.loss(centre, target)
-        self.factorizations = 0
+        super().__init__(start, centre, target, tolerance)
         self._costly = is_costly(start)
         #: Whether single precision is still worth trying.
         self._single = factor is None or factor.single
@@ -58,7 +45,6 @@ class PickleDescent:
         self._is_stale = False
         self._radius = np.inf
         self._last_step = np.inf
-        self.decrement = np.inf
         self.factor = factor or self._factorize()
         self._update_step()
 
@@ -79,16 +65,9 @@ class PickleDescent:
             self._newton = self._newton or self.decrement > SLOW * previous
         return moved
 
-    def polish(self) -> None:
-        """Take the Gauss-Newton step that the last test of convergence has already paid for."""
-        trial = self.point.moved(self.point.coefficients - self._step.z)
-        loss = self._loss_at(trial)
-        if loss < self.loss:
-            self.point, self.loss = trial, loss
-
-    def _loss_at(self, point: BasisLinearization) -> float:
-        """Return the perturbed loss at ``point``."""
-        return point.loss(self._centre, self._target)
+    def _final_step(self) -> Array:
+        """Return the Gauss-Newton step that the last test of convergence has already paid for."""
+        return -self._step.z
 
     def _factorize(self) -> HessianFactor:
         """Return a new factor at the current point, in single precision while that is worth trying."""
@@ -101,10 +80,10 @@ class PickleDescent:
     def _update_step(self) -> None:
         """Compute the Gauss-Newton step and the decrement, with the old factor if it will do."""
         point = self.point
-        misfit = point.residual - self._target
+        misfit = point.residual - self.target
         # Shifting by the multiplier makes both halves of the gradient vanish at the minimum.
         shift = self._multiplier if isinstance(self.factor, DualFactor) else misfit
-        a = point.coefficients - self._centre
+        a = point.coefficients - self.centre
         if shift.any():
             a = a + point.vjp(shift)
         b = misfit - shift
@@ -129,14 +108,14 @@ class PickleDescent:
         if factor.exact_at(point):
             return step
         if isinstance(factor, DualFactor):
-            if step.energy <= self._tolerance:
+            if step.energy <= self.tolerance:
                 return step
             refined = factor.solve(point, step.a, step.b)
             first_change = _squared_change(step, a, b)
             second_change = _squared_change(refined, step.a, step.b)
             settled = second_change <= 0.02 * max(first_change, 0.1 * refined.energy)
             return refined if settled else None
-        if step.energy > self._tolerance:
+        if step.energy > self.tolerance:
             return step
         # An approximate primal factor may understate the decrement: solve properly before stopping on it.
         z, image, solved = self._conjugate_gradients(step, None, np.inf, 1e-3)
@@ -193,8 +172,8 @@ class PickleDescent:
 
     def _line_search(self, step: Array, image: Array) -> bool:
         """Move along ``step``, whose ``image`` is G times it, by backtracking. Return whether the loss was lowered."""
-        misfit = self.point.residual - self._target
-        slope = step @ (self.point.coefficients - self._centre) + image @ misfit
+        misfit = self.point.residual - self.target
+        slope = step @ (self.point.coefficients - self.centre) + image @ misfit
         if not slope < 0:
             return False
         for halvings in range(MAX_HALVINGS):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rpickle_fd.runtime.arrays import Array, blocks
 
 #: What a kind of linearization makes to precondition its steps. Only that kind looks inside.
 Preconditioner = TypeVar("Preconditioner")
+Point = TypeVar("Point", bound="Linearization")
 
 
 class Objective(ABC):
@@ -52,29 +53,50 @@ class Objective(ABC):
         return rng.standard_normal(self.size)
 
 
-class Descent(Protocol):
-    """One minimization in progress, with the ``loss`` and the Newton ``decrement`` at its ``point``."""
+class Descent(ABC, Generic[Point]):
+    """One minimization of ½ |r − target|² + ½ |ζ − centre|² in progress, with the ``loss`` at its current ``point``.
 
-    loss: float
+    ``decrement`` is the squared Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance
+    to the minimum in posterior standard deviations. The descent has converged once that is at most ``tolerance``.
+    """
+
     decrement: float
 
-    @property
-    def point(self) -> "Linearization":
-        """The current point."""
+    def __init__(self, start: Point, centre: Array, target: Array, tolerance: float) -> None:
+        self.point = start
+        self.centre = centre
+        self.target = target
+        self.tolerance = tolerance
+        self.loss = self._loss_at(start)
 
     @property
+    @abstractmethod
     def factorizations(self) -> int:
         """The number of Hessians that have been factored so far."""
 
     @property
     def predicted_minimum(self) -> Array | None:
         """The coefficients at the minimum of the linearized loss, if they are known."""
+        return None
 
+    @abstractmethod
     def advance(self) -> bool:
         """Take one step. Return False if no step lowers the loss."""
 
     def polish(self) -> None:
-        """Take one more step, after convergence."""
+        """Take one more step after convergence, if it lowers the loss."""
+        trial = self.point.moved(self.point.coefficients + self._final_step())
+        loss = self._loss_at(trial)
+        if loss < self.loss:
+            self.point, self.loss = trial, loss
+
+    @abstractmethod
+    def _final_step(self) -> Array:
+        """Return the step that :meth:`polish` tries."""
+
+    def _loss_at(self, trial: Point) -> float:
+        """Return the perturbed loss at ``trial``."""
+        return trial.loss(self.centre, self.target)
 
 
 class Linearization(ABC, Generic[Preconditioner]):

@@ -17,7 +17,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .cg import LinearStep
 from .hessians import GaussNewtonHessian, hessian_at
-from .linearization import Linearization
+from .linearization import Descent, Linearization
 from .trust_region import FORCING, SUFFICIENT, TrustRegion
 
 #: τ is this share of the mean square misfit, and never rises again.
@@ -132,26 +132,13 @@ class _LaggedHessian:
         self._spent = 0
 
 
-class SQPDescent:
-    """One minimization by SQP, at its current ``point``. It is a :class:`Descent`.
-
-    ``decrement`` is the squared Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance
-    to the minimum in posterior standard deviations. The argument ``hessian`` is one that was made at ``start``, if any.
-    """
+class SQPDescent(Descent[Linearization]):
+    """One minimization by SQP. The argument ``hessian`` is one that was made at ``start``, if any."""
 
     def __init__(
-        self,
-        start: Linearization,
-        centre: Array,
-        target: Array,
-        tolerance: float,
-        hessian: GaussNewtonHessian | None = None,
+        self, start: Linearization, centre: Array, target: Array, tolerance: float, hessian: GaussNewtonHessian | None
     ) -> None:
-        self.point = start
-        self.loss = start.loss(centre, target)
-        self._centre = centre
-        self._target = target
-        self._tolerance = tolerance
+        super().__init__(start, centre, target, tolerance)
         self._lagged = _LaggedHessian(start, hessian)
         self._anderson = AndersonAcceleration()
         self._region = TrustRegion()
@@ -191,17 +178,12 @@ class SQPDescent:
         self._tighten_penalty_if_stalled()
         return True
 
-    def polish(self) -> None:
-        """Take one more step, solved in full."""
+    def _final_step(self) -> Array:
+        """Return the Gauss-Newton step, solved in full."""
         a, b = self._right_hand_sides()
-        step = self._lagged.hessian.solve(
+        return self._lagged.hessian.solve(
             self.point, a, b, forcing=POLISH_FORCING, limit=POLISH_CG_STEPS, guess=self._multiplier
-        )
-        trial = _moved(self.point, step.z)
-        loss = self._loss_at(trial)
-        if loss < self.loss:
-            self.point = trial
-            self.loss = loss
+        ).z
 
     def _update_step(self) -> None:
         """Compute the Gauss-Newton step and the decrement at the current point, and lower τ if it is time to."""
@@ -209,9 +191,9 @@ class SQPDescent:
         wanted = INFLATION * float(b @ b) / max(len(b), 1)
         inflation = max(min(wanted, self._max_inflation), 1.0)
         while True:
-            step = self._lagged.solve(self.point, a, b, inflation, enough=self._tolerance, guess=self._multiplier)
+            step = self._lagged.solve(self.point, a, b, inflation, enough=self.tolerance, guess=self._multiplier)
             self._multiplier = step.multiplier
-            if inflation == 1 or step.energy > max(self._tolerance, 1.0):
+            if inflation == 1 or step.energy > max(self.tolerance, 1.0):
                 break
             inflation = max(inflation / INFLATION_DECREASE, 1.0)
 
@@ -224,7 +206,7 @@ class SQPDescent:
         self._inflation = self._max_inflation = inflation
         self.decrement = float(step.energy)
         if not step.solved:  # It must not pass for converged.
-            self.decrement = max(self.decrement, 2 * self._tolerance)
+            self.decrement = max(self.decrement, 2 * self.tolerance)
 
     def _fall_back(self) -> bool:
         """After a failed step, give up one of the things that speed the descent. Return False if none is left."""
@@ -257,10 +239,10 @@ class SQPDescent:
         A further tangential step would only violate them again.
         """
         point, step = self.point, self._step
-        arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
-        if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
+        arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self.tolerance
+        if not (arrived and 0.9 * step.image @ step.image > 0.5 * self.tolerance):
             return None
-        infeasibility = self._target - point.residual - step.multiplier
+        infeasibility = self.target - point.residual - step.multiplier
         self._lagged.forget_staleness()
         normal = self._lagged.solve(point, np.zeros_like(step.z), infeasibility, 1.0)
         trial = _moved(point, normal.z)
@@ -328,8 +310,8 @@ class SQPDescent:
         With the penalty variance w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
         """
         point, penalty_variance = self.point, self._penalty_variance()
-        offset = point.coefficients - self._centre
-        misfit = point.residual - self._target - (penalty_variance - self._inflation) * self._step.multiplier
+        offset = point.coefficients - self.centre
+        misfit = point.residual - self.target - (penalty_variance - self._inflation) * self._step.multiplier
         move = trial.coefficients - point.coefficients
         change = trial.residual - point.residual
         with np.errstate(over="ignore", invalid="ignore"):
@@ -342,11 +324,7 @@ class SQPDescent:
 
     def _right_hand_sides(self) -> tuple[Array, Array]:
         """Return the a and b of the linearized problem: the centre less ζ, and the target less r."""
-        return self._centre - self.point.coefficients, self._target - self.point.residual
-
-    def _loss_at(self, trial: Linearization) -> float:
-        """Return the perturbed loss at ``trial``."""
-        return trial.loss(self._centre, self._target)
+        return self.centre - self.point.coefficients, self.target - self.point.residual
 
 
 def _moved(point: Linearization, step: Array) -> Linearization:

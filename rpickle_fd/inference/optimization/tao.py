@@ -49,8 +49,6 @@ class _CallbackContext:
     """The minimization that TAO's callbacks work on, and the ``error`` that one of them met."""
 
     descent: Descent
-    centre: Array
-    target: Array
     until: Until | None
     error: BaseException | None = None
 
@@ -130,9 +128,7 @@ class Minimizer:
             raise SolveError(start.failure)
         if not np.isfinite(start.loss(centre, target)):
             raise SolveError("the residual is NaN or infinite at the starting point")
-        context = self._context = _CallbackContext(
-            start.descent(centre, target, self.tolerance, preconditioner), centre, target, until
-        )
+        context = self._context = _CallbackContext(start.descent(centre, target, self.tolerance, preconditioner), until)
         if not self._uses_own_steps:  # Types such as lmvm and bncg carry their history from one solve to the next.
             self._tao.destroy()
             self._tao = self._create_tao()
@@ -151,16 +147,15 @@ class Minimizer:
 
     def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """TAO's callback for the objective: return the loss at ``x``, and set the ``gradient``."""
-        context = self._context
-        descent = context.descent
+        descent = self._context.descent
         if self._uses_own_steps:
             # TAO's python type takes the norm of this vector for its residual, and leaves the rest to the step.
             gradient.set(np.sqrt(max(descent.decrement, 0.0) / gradient.getSize()))
             return descent.loss
         point = descent.point.problem.at(x.array_r.copy())
-        loss = point.loss(context.centre, context.target)
+        loss = point.loss(descent.centre, descent.target)
         if np.isfinite(loss):
-            gradient.array_w[:] = point.coefficients - context.centre + point.vjp(point.residual - context.target)
+            gradient.array_w[:] = point.coefficients - descent.centre + point.vjp(point.residual - descent.target)
         else:
             gradient.set(0.0)
         return loss
