@@ -200,14 +200,23 @@ def dense_hessian_at(point: Linearization) -> DenseHessian:
     kind = DualHessian if rows <= size else PrimalHessian
     if size * rows <= TALL_ENTRIES or min(size, rows) <= ALWAYS_HELD:
         return kind(point.gram())
-    first, second = (point.vjp, point.jvp) if rows <= size else (point.jvp, point.vjp)
+    gram = cross_gram(point, point, point.residual)
+    return kind(0.5 * (gram + gram.T))
+
+
+def cross_gram(point: Linearization, other: Linearization, *sync_keys: object) -> Array:
+    """Return the smaller of G G₀ᵀ and G₀ᵀG, for the G of ``point`` and the G₀ of ``other``, by two solves a column.
+
+    ``sync_keys`` are as for :func:`assemble_by_columns`.
+    """
+    size, rows = point.problem.size, point.problem.rows
+    first, second = (other.vjp, point.jvp) if rows <= size else (point.jvp, other.vjp)
     side = min(size, rows)
 
     def of_gram(columns: slice) -> Array:
         return second(first(unit_columns(side, columns)))
 
-    gram = assemble_by_columns(of_gram, (side, side), point.problem.block, point.residual)
-    return kind(0.5 * (gram + gram.T))
+    return assemble_by_columns(of_gram, (side, side), point.problem.block, *sync_keys)
 
 
 def leading_eigenpairs(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from rpickle_fd.inference.optimization.estimate import Minima
+from rpickle_fd.inference.optimization.hessians import cross_gram
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.rpickle import KEPT_MINIMA
-from rpickle_fd.linalg.distributed import assemble_by_columns, unit_columns
 from rpickle_fd.runtime.arrays import Array
 from .manifold import ManifoldPoint, project
 
@@ -66,16 +66,8 @@ def _log_weight(minimum: ManifoldPoint, point: Linearization, vector: Array) -> 
     With G₀ and H₀ at the minimum, and t the tangent part of ``vector``, that is
     ½ |t|² − loss − log |det(I + G₀ᵀG)| + ½ log det H₀.
     """
-    problem = point.problem
-    side = min(problem.size, problem.rows)
-
-    def cross_gram(columns: slice) -> Array:
-        units = unit_columns(side, columns)
-        if problem.rows <= problem.size:
-            return point.jvp(minimum.point.vjp(units))
-        return minimum.point.vjp(point.jvp(units))
-
-    jacobian = np.eye(side) + assemble_by_columns(cross_gram, (side, side), problem.block)
+    gram = cross_gram(point, minimum.point)
+    jacobian = np.eye(len(gram)) + gram
     log_volume = np.linalg.slogdet(jacobian)[1] - 0.5 * minimum.hessian.log_determinant()
     image = minimum.tangent(vector)
     return float(0.5 * image @ image - point.loss() - log_volume)
