@@ -113,6 +113,8 @@ class Problem(Objective):
     default_method: ClassVar[str]
     #: Whether other minima of the loss are looked for, from draws of the prior.
     has_multistart: ClassVar[bool]
+    #: The kind of Laplace approximation that suits the Gauss-Newton Hessian.
+    laplace_class: ClassVar[type[Gaussian]]
     #: How many draws of the Laplace approximation are best made together.
     laplace_batch: ClassVar[int]
     #: The most coefficients for which a dense Hessian is better than its leading eigenpairs.
@@ -173,10 +175,6 @@ class Problem(Objective):
     @abstractmethod
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         """Return one minimum of the loss, or raise :class:`SolveError`."""
-
-    @abstractmethod
-    def laplace_approximation(self, coefficients: Array) -> Gaussian:
-        """Return the Laplace approximation at ``coefficients``, with the Gauss-Newton Hessian."""
 
     @abstractmethod
     def shared(self, comm: MPI.Comm) -> Self:

@@ -77,6 +77,7 @@ class ReducedProblem(Problem):
     state_map = IdentityMap()
     default_method = "corrected"
     has_multistart = True
+    laplace_class = ImplicitGaussian
     laplace_batch = 10
     largest_dense = 3000
     convergence_advice = (
@@ -193,9 +194,6 @@ class ReducedProblem(Problem):
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
         return executor.cooperatively(descend)
-
-    def laplace_approximation(self, coefficients: Array) -> ImplicitGaussian:
-        return ImplicitGaussian(self, coefficients)
 
 
 def _require_solvable_downhill(point: Linearization) -> None:
@@ -318,12 +316,6 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
             return self._tall_jacobian().gram()
         comm = self.problem.model.comm
         return compact_matrix(*self._tall_columns(), self.block, comm, self.coefficients, self.residual).gram()
-
-    def gauss_newton_hessian(self) -> Array:
-        G = self.dense_jacobian()
-        hessian = G.T @ G
-        hessian[np.diag_indices(len(hessian))] += 1.0
-        return hessian
 
     def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
         hessian = dense_hessian_at(self)

@@ -54,6 +54,7 @@ class PickleProblem(Problem):
 
     default_method = "rpickle"
     has_multistart = False
+    laplace_class = Gaussian
     laplace_batch = 1
     largest_dense = np.inf
     convergence_advice = "raise tao_max_it or residual_variance"
@@ -137,9 +138,6 @@ class PickleProblem(Problem):
 
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         return minimize_by_continuation(self, executor, options, scaled=self.scaling is not None)
-
-    def laplace_approximation(self, coefficients: Array) -> Gaussian:
-        return Gaussian(self, coefficients)
 
     def row_weights(self, y: Array) -> Array:
         """Return the factors that turn the PDE's residual R into r."""

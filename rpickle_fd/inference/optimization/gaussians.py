@@ -1,5 +1,6 @@
 """The Gaussian whose precision is the Hessian of the loss at one point, by a dense factor or by solves."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,45 +11,48 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.memory import require_memory
 from rpickle_fd.runtime.mpi.executor import Executor
-from .hessians import DenseHessian, GaussNewtonHessian, LowRankHessian, hessian_at
+from .hessians import DenseHessian, LowRankHessian, hessian_at
 from .linearization import Linearization, Objective
 
 
+@dataclass(eq=False)
 class Gaussian:
     """The Laplace approximation at ``coefficients``, by a dense Cholesky factor of the Hessian.
 
     ``hessian`` is ``"gauss-newton"`` or ``"full"``.
 
     Attributes:
-        directions: how many independent normal numbers a draw depends on.
         most_summed: up to this many directions, a variance is a sum over all of them and not a Monte Carlo estimate.
     """
 
+    objective: Objective
+    coefficients: Array
+    hessian: str = "gauss-newton"
+
     most_summed = np.inf
 
-    def __init__(self, objective: Objective, coefficients: Array, hessian: str = "gauss-newton") -> None:
-        self.directions = objective.size
-        self._objective = objective
-        self._coefficients = coefficients
-        self._hessian = hessian
+    @property
+    def directions(self) -> int:
+        """The number of independent normal numbers on which a draw depends."""
+        return self.objective.size
 
     @cached_property
     def point(self) -> Linearization:
         """The linearization at the centre."""
-        return self._objective.at(self._coefficients)
+        return self.objective.at(self.coefficients)
 
     @cached_property
     def lower(self) -> Array:
         """The Hessian's Cholesky factor."""
-        multiplier = self.point.residual if self._hessian == "full" else None
+        multiplier = self.point.residual if self.hessian == "full" else None
         try:
             return np.asfortranarray(la.cholesky(self.point.hessian(multiplier), lower=True))
         except la.LinAlgError:
-            raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
+            raise SolveError(f"the {self.hessian} Hessian is not positive definite here: is this the MAP?") from None
 
     def share(self, executor: Executor) -> None:
         """Compute the Hessian once for all the workers. Collective."""
-        require_dense(self._objective.size, executor, f"the {self._hessian} Hessian")
+        require_dense(self.objective.size, executor, f"the {self.hessian} Hessian")
         self.lower = executor.on_root(lambda: self.lower, "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
@@ -60,7 +64,7 @@ class Gaussian:
 
     def precisions(self) -> Array:
         """Return the Hessian's eigenvalues, in falling order."""
-        return symmetric_eigenpairs(self.lower @ self.lower.T, self._objective.size)[0]
+        return symmetric_eigenpairs(self.lower @ self.lower.T, self.objective.size)[0]
 
 
 class ImplicitGaussian(Gaussian):
@@ -68,10 +72,9 @@ class ImplicitGaussian(Gaussian):
 
     most_summed = 12_000
 
-    def __init__(self, objective: Objective, coefficients: Array) -> None:
-        super().__init__(objective, coefficients)
-        self.directions = objective.size + objective.rows
-        self._preconditioner: GaussNewtonHessian
+    @property
+    def directions(self) -> int:
+        return self.objective.size + self.objective.rows
 
     def share(self, executor: Executor) -> None:
         self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "Hessian")
@@ -89,7 +92,7 @@ class ImplicitGaussian(Gaussian):
         else:
             assert isinstance(part, LowRankHessian)
             leading = part.values
-        precisions = np.ones(self._objective.size)
+        precisions = np.ones(self.objective.size)
         precisions[: len(leading)] += np.maximum(leading, 0.0)
         return precisions
 

@@ -164,6 +164,13 @@ class Linearization(ABC, Generic[Preconditioner]):
                 hessian[:, columns] += hvp(unit_columns(len(hessian), columns))
         return hessian
 
+    def gauss_newton_hessian(self) -> Array:
+        """Return H = I + GᵀG as a dense matrix."""
+        G = self.dense_jacobian()
+        hessian = G.T @ G
+        hessian[np.diag_indices(len(hessian))] += 1.0
+        return hessian
+
     def gram(self) -> Array:
         """Return the smaller of G Gᵀ and GᵀG."""
         G = self.dense_jacobian()
@@ -231,10 +238,6 @@ class Linearization(ABC, Generic[Preconditioner]):
         Returns:
             The function that applies the Hessian of multiplier·r to a vector, or to the columns of a matrix.
         """
-
-    @abstractmethod
-    def gauss_newton_hessian(self) -> Array:
-        """Return H = I + GᵀG as a dense matrix."""
 
     @abstractmethod
     def exact_solve(self, right: Array) -> tuple[Array, Array, float]:

@@ -149,9 +149,7 @@ class LaplaceMethod(SamplingMethod):
 
 def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> Gaussian:
     """Return the Laplace approximation at ``coefficients``, with its Hessian on every worker. Collective."""
-    if hessian == "full":
-        gaussian = Gaussian(problem, coefficients, hessian)
-    else:
-        gaussian = problem.laplace_approximation(coefficients)
+    kind = Gaussian if hessian == "full" else problem.laplace_class
+    gaussian = kind(problem, coefficients, hessian)
     gaussian.share(executor)
     return gaussian

@@ -49,7 +49,7 @@ class Point(Linearization):
     def descent(self, centre, target, tolerance, preconditioner):
         return SQPDescent(self, centre, target, tolerance, preconditioner)
 
-    field_jvp = hvp = gauss_newton_hessian = exact_solve = None
+    field_jvp = hvp = exact_solve = None
 
 
 def linear(rows, size, seed=0, strongest=1e3):
