@@ -79,7 +79,7 @@ def pcn_step(chains: PilotChains) -> float | None:
 
     def jump(number: int) -> Array:
         rng = random_stream(chains.driver.seed, "pCN", number)
-        end = pcn(chains.driver.problem, ManifoldPoint(chains.point(chains.starts[number])), smallest, rng)
+        end = pcn(chains.driver.problem, chains.state_at(chains.starts[number]), smallest, rng)
         return np.array([_squared_jump(chains, number, end)])
 
     return smallest if chains.table("pcn", 1, jump).mean() >= USEFUL_PCN else None
@@ -129,11 +129,10 @@ def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float
 
 def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: float, steps: int) -> Array:
     """Make a trajectory from each start. Return the mean acceptance and the mean accepted jump after each step."""
-    starts = chains.starts
 
     def row(number: int) -> Array:
         rng = random_stream(chains.driver.seed, name, number)
-        trajectory = hamiltonian.trajectory(ManifoldPoint(chains.point(starts[number])), step_size, steps, rng)
+        trajectory = hamiltonian.trajectory(chains.state_at(chains.starts[number]), step_size, steps, rng)
         figures = np.zeros((2, steps))
         for index, (proposal, log_ratio) in enumerate(trajectory):
             figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _squared_jump(chains, number, proposal)])
@@ -151,7 +150,7 @@ def _mean_gradients(chains: PilotChains) -> Array:
 
     def half_log_determinant(number: int) -> Array:
         with suppress(SolveError):
-            return np.array([0.5 * ManifoldPoint(chains.point(starts[number])).hessian.log_determinant()])
+            return np.array([0.5 * chains.state_at(starts[number]).hessian.log_determinant()])
         return np.array([np.inf])
 
     values = chains.table("determinants", 1, half_log_determinant)[:, 0]
@@ -162,8 +161,7 @@ def _mean_gradients(chains: PilotChains) -> Array:
             stride = min(len(peers), math.ceil(min(problem.size, problem.rows) / GRADIENT_TERMS))
             first = peers.index(number) % stride
             with suppress(SolveError):
-                state = ManifoldPoint(chains.point(starts[number]))
-                gradient = log_determinant_gradient(state, slice(first, None, stride))
+                gradient = log_determinant_gradient(chains.state_at(starts[number]), slice(first, None, stride))
                 return gradient / len(peers[first::stride])
         return np.zeros(problem.size + problem.rows)
 

@@ -1,6 +1,6 @@
 """Starts a chain from an rPICKLE sample, moves it, and records the quantities by which convergence is judged."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
@@ -25,6 +25,8 @@ class ChainInitializer:
         self._driver = driver
         self._modes = modes
         self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
+        #: The norm that the perturbation of the residual exceeds with the probability ``IMPLAUSIBLE``.
+        self._longest_perturbation = np.sqrt(chdtri(max(driver.problem.rows, 1), IMPLAUSIBLE))
 
     def of(self, number: int, minimum: MinimizationResult) -> Linearization:
         """Return the rPICKLE sample ``number``, which is the result ``minimum`` of its minimization.
@@ -46,11 +48,6 @@ class ChainInitializer:
     def laplace_offset(self, mode: int, centre: Array, target: Array) -> Array:
         """Turn a perturbation into a draw of the Laplace approximation of a ``mode``, less its minimum."""
         return self._hessian(mode).solve(self._modes.minimum(mode).point, centre, target, forcing=1e-9).z
-
-    @cached_property
-    def _longest_perturbation(self) -> float:
-        """The norm that the perturbation of the residual exceeds with the probability ``IMPLAUSIBLE``."""
-        return float(np.sqrt(chdtri(max(self._driver.problem.rows, 1), IMPLAUSIBLE)))
 
 
 class Monitor:

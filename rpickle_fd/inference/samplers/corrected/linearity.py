@@ -19,8 +19,6 @@ SHARE = 1e-7
 class Nonlinearity:
     """A monitor of how far the residual is from its linearization at the minimum, over what rounding allows."""
 
-    count = 1
-
     def __init__(self, modes: Modes) -> None:
         self._modes = modes
 

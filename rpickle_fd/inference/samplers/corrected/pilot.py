@@ -16,7 +16,6 @@ from .adaptation import heavy_tails, lengthen_trajectories, pcn_step, trials
 from .chains import Monitor
 from .convergence import Convergence
 from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
-from .manifold import ManifoldPoint
 from .moves import Move, Tuning, has_determinant
 from .pilot_chains import CHAINS, PilotChains
 
@@ -176,16 +175,13 @@ def _continue_chains(
     size = positions.shape[1]
 
     def row(number: int) -> Array:
-        state = ManifoldPoint(chains.point(positions[number]))
+        state = chains.state_at(positions[number])
         trace = [monitor(state.point)]
         for step in moves:
             state, _ = move(state, chains.driver.chain(number, step).rng)
             trace.append(monitor(state.point))
         return np.concatenate([state.point.coefficients, *trace])
 
-    rows = chains.table(
-        f"{move.tuning.hamiltonian}-{move.tuning.steps}-steps-{moves.stop}-moves",
-        size + (len(moves) + 1) * monitor.count,
-        row,
-    )
+    name = f"{move.tuning.hamiltonian}-{move.tuning.steps}-steps-{moves.stop}-moves"
+    rows = chains.table(name, size + (len(moves) + 1) * monitor.count, row)
     return rows[:, :size], np.array(rows[:, size:]).reshape(CHAINS, -1, monitor.count)

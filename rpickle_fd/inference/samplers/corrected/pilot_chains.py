@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from rpickle_fd.inference.driver import Driver, Row
-from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.samplers.mass_matrices import LowRankMassMatrix, averaged_mass_matrix
 from rpickle_fd.inference.samplers.rpickle import perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array, random_stream
@@ -19,6 +18,7 @@ from .hamiltonian import (
     Hamiltonian,
     has_exact_gradient,
 )
+from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move, Tuning
 
@@ -61,12 +61,12 @@ class PilotChains:
 
         return self.driver.table(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}").rows
 
-    def point(self, coefficients: Array) -> Linearization:
+    def state_at(self, coefficients: Array) -> ManifoldPoint:
         """Solve the PDE again for a chain. If that fails from its mode's state, the chain goes back to the minimum."""
         origin = self.modes.minimum(self.modes.nearest(coefficients)).point
         origin.forget_derivatives()
         point = origin.moved(np.array(coefficients))
-        return point if np.isfinite(point.loss()) else origin
+        return ManifoldPoint(point if np.isfinite(point.loss()) else origin)
 
     def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
         """Return the Hamiltonian system of a ``variant`` of HMC. ``mean_gradients`` is as in :class:`Tuning`."""
@@ -87,8 +87,7 @@ class PilotChains:
         driver = self.driver
 
         def compute() -> LowRankMassMatrix:
-            return driver.executor.on_root(
-                averaged_mass_matrix(driver.problem, self.starts, driver.executor).in_eigenpairs
-            )
+            averaged = averaged_mass_matrix(driver.problem, self.starts, driver.executor)
+            return driver.executor.on_root(averaged.in_eigenpairs)
 
         return driver.checkpoints.stage("corrected-metric", compute)

@@ -149,10 +149,9 @@ def _run_chains(
     driver: Driver, name: str, modes: Modes, monitor: Monitor | Nonlinearity, move: Move | None = None, moves: int = 0
 ) -> SampleTable:
     """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
+    initializer = ChainInitializer(driver, modes)
     with perturbed_minimizer(driver) as minimize:
-        return driver.run(
-            name, _CorrectedSampler(minimize, ChainInitializer(driver, modes), modes, monitor, move, moves)
-        )
+        return driver.run(name, _CorrectedSampler(minimize, initializer, modes, monitor, move, moves))
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
