@@ -87,11 +87,6 @@ class _ModeSet:
         self._failed_losses: list[float] = []
         self._is_first_refined = False
 
-    @property
-    def unseen_probability(self) -> float:
-        """The Good-Turing estimate that a new start finds a new minimum: the share of descents with a unique result."""
-        return self._counts.count(1) / sum(self._counts)
-
     def may_stop(self, starts: int) -> bool:
         """Return whether the search may end after that many ``starts``: under half a minimum is expected to be left.
 
@@ -132,22 +127,17 @@ class _ModeSet:
         )
         is_alone = len(heavy) == 1 and minima[heavy[0]] is best
         state = executor.on_root(lambda: self._problem.at(best.coefficients).u)
-        search = self._report(starts)
-        return MapEstimate(
-            best.coefficients, best.loss, first.iterations, state, None if is_alone else weighted, search
-        )
+        sampled = None if is_alone else weighted
+        return MapEstimate(best.coefficients, best.loss, first.iterations, state, sampled, self._report(starts))
 
     def _report(self, starts: int) -> MultiStartReport:
         """Summarize a search of that many ``starts``. It is incomplete if a failed descent got below every minimum."""
-        has_lower_failure = (
-            min(self._failed_losses, default=np.inf) < min(minimum.loss for minimum in self._minima) - SAME_LOSS
-        )
-        return MultiStartReport(
-            starts,
-            len(self._minima),
-            len(self._failed_losses),
-            self.unseen_probability <= MOST_UNSEEN_PROBABILITY and not has_lower_failure,
-        )
+        lowest = min(minimum.loss for minimum in self._minima)
+        has_lower_failure = min(self._failed_losses, default=np.inf) < lowest - SAME_LOSS
+        # The Good-Turing estimate that a new start finds a new minimum is the share of descents with a unique result.
+        unseen_probability = self._counts.count(1) / sum(self._counts)
+        is_complete = unseen_probability <= MOST_UNSEEN_PROBABILITY and not has_lower_failure
+        return MultiStartReport(starts, len(self._minima), len(self._failed_losses), is_complete)
 
     def _is_saddle(self, minimum: LocalMinimum, best: LocalMinimum) -> bool:
         """Return whether the loss falls from ``minimum`` toward the ``best`` one."""

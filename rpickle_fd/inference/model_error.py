@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from rpickle_fd.forward.equations.taped.colouring import Colouring
 from rpickle_fd.forward.equations.taped.residual import sparse_approximation
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 
@@ -47,9 +47,9 @@ def state_units(equation: SteadyEquation, u: Array, variance: Array) -> Array:
     return units
 
 
-def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
+def row_norms(J_u: Operator, units: Array) -> Array:
     """Return the norm of each row of ``J_u``, with the state counted in ``units``. Refuse rows that are zero or NaN."""
-    norms = np.sqrt(J_u.power(2) @ units**2)
+    norms = np.sqrt(sparse_approximation(J_u).power(2) @ units**2)
     if not (norms > 0).all():
         raise InputError(f"{np.sum(~(norms > 0))} row(s) of the residual are NaN or do not depend on the state")
     return norms
@@ -59,7 +59,7 @@ def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array |
     """Return d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
     if units is None:
         return np.ones(len(equation.free))
-    return row_norms(sparse_approximation(equation.jacobian(y, u)[1]), units_per_dof(equation, units))
+    return row_norms(equation.jacobian(y, u)[1], units_per_dof(equation, units))
 
 
 def units_per_dof(equation: SteadyEquation, units: Array) -> Array:
@@ -71,10 +71,10 @@ def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, devia
     """Return the scaling that is exact at (y, u). ``deviation`` is a typical change of y, for finite differences."""
     step = 1e-3 * deviation
     J_y, J_u = equation.jacobian(y, u)
-    logs = np.log(row_norms(sparse_approximation(J_u), units))
+    logs = np.log(row_norms(J_u, units))
 
     def change(direction: Array) -> Array:
-        moved = sparse_approximation(equation.jacobian(y + step * direction, u)[1])
+        _, moved = equation.jacobian(y + step * direction, u)
         return (np.log(row_norms(moved, units)) - logs) / step
 
     slope = Colouring(sparse_approximation(J_y)).recover(change)

@@ -1,7 +1,7 @@
 """The state's expansion, from an ensemble that is as large as it needs to be."""
 
 import dataclasses
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -54,7 +54,6 @@ class StateExpansionBuilder:
         self.residual_variance = hyperparameters.residual_variance
         #: The members that were tried, and those whose solve failed.
         self.size = self.failed = 0
-        self._members: tuple[Array, Array] | None = None
         if isinstance(given, SnapshotField):
             self.size = len(given.anomalies)
             self._expand(dataclasses.replace(given, anomalies=given.anomalies.copy()))
@@ -95,7 +94,7 @@ class StateExpansionBuilder:
 
     def _expand(self, prior: SnapshotField) -> None:
         """Inflate, condition and expand ``prior``, whose memory is taken over."""
-        inputs, parameter, executor = self._inputs, self._parameter, self.executor
+        inputs, parameter = self._inputs, self._parameter
         equation, settings = self.equation, inputs.settings
         assert settings.state_inflation is not None
         if settings.scale_residual and self.scaling is None:
@@ -110,13 +109,16 @@ class StateExpansionBuilder:
         )
         self.counts = [len(parameter.truncated(settings.parameter_modes or len(parameter))), len(self.state)]
         if gain is not None:
-            if self._members is None:
-                states, failed = solve_draws(equation, parameter, HELD_OUT_MEMBERS, inputs.seed, executor)
-                solved = np.setdiff1d(HELD_OUT_MEMBERS, failed)
-                self._members = parameter_draws(parameter, inputs.seed, solved), states
             anomalies = self._members[1] - prior.mean
             unexplained = anomalies - (self._data.operator @ anomalies.T).T @ gain
             self.held_out = HeldOutMembers(equation, self.scaling, (parameter, self.state), self._members, unexplained)
+
+    @cached_property
+    def _members(self) -> tuple[Array, Array]:
+        """The parameters and the states of the held-out members whose solves converge. Collective."""
+        parameter, seed = self._parameter, self._inputs.seed
+        states, failed = solve_draws(self.equation, parameter, HELD_OUT_MEMBERS, seed, self.executor)
+        return parameter_draws(parameter, seed, np.setdiff1d(HELD_OUT_MEMBERS, failed)), states
 
     def _set_scaling(self, prior: SnapshotField) -> None:
         """Scale the residual by the state's ``prior``, and convert an estimated σ_r² to those units."""

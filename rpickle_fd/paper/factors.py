@@ -5,6 +5,7 @@ bury the small part in the rounding of the large one.
 """
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -114,10 +115,8 @@ def factorize(point: BasisLinearization, single: bool = False) -> HessianFactor:
     dual, primal = factor_flops(point)
     kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor
     if single and point.sparse and is_costly(point):
-        try:
+        with suppress(la.LinAlgError):
             return kind(point, np.float32)
-        except la.LinAlgError:
-            pass
     try:
         return kind(point, np.float64)
     except la.LinAlgError:

@@ -56,24 +56,22 @@ class _LaggedHessian:
         count: the number of new Hessians so far.
     """
 
-    hessian: GaussNewtonHessian
-    _is_stale: bool
-    _spent: int
-
     def __init__(self, point: Linearization, hessian: GaussNewtonHessian | None) -> None:
         self.count = 0
         #: The length of the latest step, and the length from which a step makes the Hessian invalid.
         self._moved = 0.0
         self._too_long = LONG_STEP * len(point.coefficients) ** 0.5
-        if hessian is None:
-            self.renew(point)
-        else:
-            self._keep(hessian)
+        self.renew(point, hessian)
 
-    def renew(self, point: Linearization) -> None:
-        """Make a new Hessian at ``point``."""
-        self.count += 1
-        self._keep(hessian_at(point))
+    def renew(self, point: Linearization, hessian: GaussNewtonHessian | None = None) -> None:
+        """Take a ``hessian`` that was made at ``point``, or else make a new one there."""
+        if hessian is None:
+            self.count += 1
+            hessian = hessian_at(point)
+        self.hessian = hessian
+        self.fresh = True
+        self._is_stale = self._is_invalid = False
+        self._spent = 0
 
     def moved(self, point: Linearization, trial: Linearization, step: LinearStep) -> None:
         """Take note that the descent has gone from ``point`` to ``trial``, for the proposed ``step``."""
@@ -122,13 +120,6 @@ class _LaggedHessian:
     def forget_staleness(self) -> None:
         """Keep a stale Hessian: with the end in sight, a new one would not pay for itself."""
         self._is_stale = False
-        self._spent = 0
-
-    def _keep(self, hessian: GaussNewtonHessian) -> None:
-        """Take a ``hessian`` that was made at the current point."""
-        self.hessian = hessian
-        self.fresh = True
-        self._is_stale = self._is_invalid = False
         self._spent = 0
 
 

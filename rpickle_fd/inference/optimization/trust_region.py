@@ -45,13 +45,23 @@ class TrustRegion:
             with np.errstate(over="ignore", invalid="ignore"):
                 return float(z @ (a - 0.5 * z) + change @ (b - 0.5 * change) / inflation)
 
+        def damped_step(limit: float) -> tuple[Array, Array]:
+            """Raise the damping until the step is no longer than ``limit``. Return that step z, and G z."""
+            while True:
+                self._damping *= 2
+                step = hessian.solve(
+                    point, a / self._damping, b, inflation * self._damping, forcing=FORCING, limit=MOST_CG_STEPS
+                )
+                if not np.linalg.norm(step.z) > limit:
+                    return step.z, step.image
+
         self._damping = max(self._damping / DAMPING_RESET, 1.0)
         limit = self.radius
         radius_after = 2 * self.radius
         for _ in range(MOST_TRIALS):
             if self.radius < COLLAPSED * self._longest:
                 break
-            z, image = self._damped(point, hessian, a, b, inflation, limit)
+            z, image = damped_step(limit)
             length = float(np.linalg.norm(z))
             trial = point.moved(point.coefficients + z)
             if trial.failure:
@@ -62,15 +72,3 @@ class TrustRegion:
                 return trial
             limit = 0.5 * length
         return None
-
-    def _damped(
-        self, point: Linearization, hessian: GaussNewtonHessian, a: Array, b: Array, inflation: float, limit: float
-    ) -> tuple[Array, Array]:
-        """Raise the damping until the step is no longer than ``limit``. Return that step z, and G z."""
-        while True:
-            self._damping *= 2
-            step = hessian.solve(
-                point, a / self._damping, b, inflation * self._damping, forcing=FORCING, limit=MOST_CG_STEPS
-            )
-            if not np.linalg.norm(step.z) > limit:
-                return step.z, step.image

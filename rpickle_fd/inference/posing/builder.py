@@ -1,6 +1,7 @@
 """Builds a reduced problem: the prior's covariance factor, and the noise with which the data enter the loss."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import cast
 
@@ -158,10 +159,8 @@ class ProblemBuilder:
         model = self.inputs.model
         if hyperparameters.linearization_point is not None:
             start = prior.coefficients_of(hyperparameters.linearization_point[0])
-            try:
+            with suppress(SolveError):
                 return start, model.solution(prior.field(start), hyperparameters.linearization_point[1])
-            except SolveError:
-                pass
         try:
             return np.zeros(len(prior)), model.solution(prior.mean)
         except SolveError as error:
