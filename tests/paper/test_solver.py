@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 import rpickle_fd as rp
 from rpickle_fd.paper import factors
-from rpickle_fd.paper.gram import dual_matrix
+from rpickle_fd.paper.factors import dual_matrix
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ preconditions CG there and at others. Right-hand sides are vectors, or the colum
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg as la
@@ -15,9 +15,8 @@ from rpickle_fd.linalg.distributed import assemble_by_columns, unit_columns
 from rpickle_fd.linalg.nystrom import sketched_eigenpairs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .cg import LinearProblem, LinearStep, Stopping, dual_cg, primal_cg
+from .cg import LinearProblem, LinearStep, Preconditioner, Stopping, dual_cg, primal_cg
 from .linearization import Linearization
-from .secants import SecantPairs, apply_bfgs_inverse
 
 #: The side of the largest dense matrix that is formed.
 DENSE_SIDE = 2000
@@ -36,6 +35,8 @@ SINGLE_PRECISION = 1e10
 SAFE_SHRINKING = 1e-5
 #: A Gram matrix gets the BFGS updates from this many of the latest steps.
 MOST_SECANT_UPDATES = 6
+#: Such an update leaves out directions that are this close to the others, in the square of the norm of τ I + G Gᵀ.
+DEPENDENT = 1e-8
 #: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
 JITTERS = (0.0, 1e-13, 1e-10)
 
@@ -119,6 +120,44 @@ class DenseHessian(GaussNewtonHessian):
             halfway = la.blas.dtrsv(lower, right, lower=1)
             return la.blas.dtrsv(lower, halfway, lower=1, trans=1, overwrite_x=1)
         return la.cho_solve((lower, True), right, check_finite=False)
+
+
+class SecantPairs:
+    """The secant ``pairs`` of one run of CG: each of its directions, and G Gᵀ times it.
+
+    They update a preconditioner of A = τ I + G Gᵀ with products that CG has already paid for. For directions P, it is
+    the block form of the BFGS update: the corrected inverse is exact on A P, and stays positive definite. From one step
+    of a descent to the next, G changes less and less, and in much the same directions.
+    """
+
+    def __init__(self, pairs: Sequence[tuple[Array, Array]]) -> None:
+        self._directions, self._images = np.transpose(pairs, (1, 0, 2))
+        self._inflation: float | None = None
+
+    def conjugate(self, inflation: float) -> tuple[Array, Array]:
+        """Return rows P that span the directions, with P A Pᵀ = I for τ = ``inflation``; and P A."""
+        if inflation != self._inflation:
+            images = self._images + inflation * self._directions
+            overlaps = self._directions @ images.T
+            sizes = np.sqrt(np.abs(np.diag(overlaps))) + 1e-150
+            values, vectors = np.linalg.eigh(overlaps / np.outer(sizes, sizes))
+            kept = values > DEPENDENT
+            mixing = (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+            self._conjugate = mixing @ self._directions, mixing @ images
+            self._inflation = inflation
+        return self._conjugate
+
+
+def apply_bfgs_inverse(
+    inverse: Preconditioner, secant_pairs: Sequence[SecantPairs], right: Array, inflation: float
+) -> Array:
+    """Apply ``inverse`` to ``right``, with the BFGS update from each of the ``secant_pairs`` in turn."""
+    if not secant_pairs:
+        return inverse(right, inflation)
+    directions, images = secant_pairs[-1].conjugate(inflation)
+    along = directions @ right
+    rest = apply_bfgs_inverse(inverse, secant_pairs[:-1], right - images.T @ along, inflation)
+    return rest + directions.T @ (along - images @ rest)
 
 
 class DualHessian(DenseHessian):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rpickle_fd.inference.optimization.secants import SecantPairs, apply_bfgs_inverse
+from rpickle_fd.inference.optimization.hessians import SecantPairs, apply_bfgs_inverse
 
 
 @pytest.mark.parametrize("seed", range(5))
