@@ -129,10 +129,11 @@ def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float
 
 def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: float, steps: int) -> Array:
     """Make a trajectory from each start. Return the mean acceptance and the mean accepted jump after each step."""
+    starts = chains.starts  # This is collective, so a row must not be the first to ask for it.
 
     def row(number: int) -> Array:
         rng = random_stream(chains.driver.seed, name, number)
-        trajectory = hamiltonian.trajectory(chains.state_at(chains.starts[number]), step_size, steps, rng)
+        trajectory = hamiltonian.trajectory(chains.state_at(starts[number]), step_size, steps, rng)
         figures = np.zeros((2, steps))
         for index, (proposal, log_ratio) in enumerate(trajectory):
             figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _squared_jump(chains, number, proposal)])
