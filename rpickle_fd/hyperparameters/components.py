@@ -79,7 +79,8 @@ class VarianceComponent(ABC):
 
     def initial_values(self, linear_model: LinearGaussianModel) -> Array:
         """Return the variance and the log scales from which the fit of a new component starts."""
-        return np.array([INITIAL_OPTIONAL * self.variance_range(linear_model).typical])
+        variance = INITIAL_OPTIONAL * self.variance_range(linear_model).typical
+        return np.append(variance, np.zeros(len(self.log_scale_bounds)))
 
 
 #: The components that are to explain the data, each with an array of its variance and then its log scales.
@@ -115,10 +116,8 @@ class ExtraNoise(VarianceComponent):
 class ModelError(VarianceComponent):
     """An error of the PDE, whose variance is σ_r²."""
 
-    @property
-    def penalty(self) -> float:
-        """The penalty is doubled, since extra noise looks much the same and is the milder assumption."""
-        return 2 * PENALTY
+    #: Doubled, since extra noise looks much the same and is the milder assumption.
+    penalty = 2 * PENALTY
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         """Return a range about the σ_r² that would blur the data by their typical variance."""

@@ -60,9 +60,8 @@ def _vecchia_factor(noise: NoiseCovariance) -> VecchiaFactor:
     kernel = as_sum_kernel(noise.covariance)
     if kernel is not None:
         return stationary_factor(kernel, kernel.matern.rotate_to_axes(noise.locations), ordering, NEIGHBOURS, mean)
-    return factor_from_covariances(
-        tabulated_covariances(noise.between, ordering.spatial_index), ordering.graph(NEIGHBOURS), mean
-    )
+    covariances = tabulated_covariances(noise.between, ordering.spatial_index)
+    return factor_from_covariances(covariances, ordering.graph(NEIGHBOURS), mean)
 
 
 @dataclass(frozen=True)
@@ -80,6 +79,8 @@ class CorrelatedNoiseVariance(VarianceComponent):
     in_time: bool
     extent: float
 
+    penalty = 2 * PENALTY
+
     @classmethod
     def candidates(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
         """Return the components to try. In the parameter's data, one could not be told from the field."""
@@ -87,10 +88,9 @@ class CorrelatedNoiseVariance(VarianceComponent):
         found = []
         for (group, component), in_time in product(kinds.tolist(), (False, True)):
             members = data.component_mask(group, component)
-            all_series = [
-                places for _, places in split_into_series(data, members, in_time) if len(places) >= SHORTEST_SERIES
-            ]
-            extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in all_series), default=0.0)
+            series = split_into_series(data, members, in_time)
+            long_series = [places for _, places in series if len(places) >= SHORTEST_SERIES]
+            extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in long_series), default=0.0)
             if extent and not has_correlated_noise(data.column("noise_covariance")[members]).any():
                 found.append(cls(group, component, in_time, extent))
         return found
@@ -101,10 +101,6 @@ class CorrelatedNoiseVariance(VarianceComponent):
         return IndependentFraction(self.group, self.component)
 
     @property
-    def penalty(self) -> float:
-        return 2 * PENALTY
-
-    @property
     def log_scale_bounds(self) -> list[tuple[float, float]]:
         """The bounds of the logarithm of the correlation length over the typical one."""
         return [(np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH))]
@@ -112,13 +108,9 @@ class CorrelatedNoiseVariance(VarianceComponent):
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         return ExtraNoise(self.group).variance_range(linear_model)
 
-    def initial_values(self, linear_model: LinearGaussianModel) -> Array:
-        return np.append(super().initial_values(linear_model), 0.0)
-
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
-        return projected_noise_covariance(
-            linear_model.superobs.weights, self._noise(1.0, log_scales).noise_blocks(linear_model.data)
-        )
+        noise_blocks = self._noise(1.0, log_scales).noise_blocks(linear_model.data)
+        return projected_noise_covariance(linear_model.superobs.weights, noise_blocks)
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         correlated = [*hyperparameters.noise.correlated, self._noise(variance, log_scales)]

@@ -43,8 +43,3 @@ class LeaveOneOutPredictions:
         errors[excluded] = anomaly[excluded] - cross @ weights
         variances[excluded] = np.maximum(whole - np.sum(cross @ inverse * cross, axis=1), 1e-12 * whole)
         return cls(errors, variances, inverse)
-
-    @property
-    def scores(self) -> Array:
-        """The sizes of the errors in standard deviations."""
-        return np.abs(self.errors) / np.sqrt(self.variances)

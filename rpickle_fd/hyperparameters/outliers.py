@@ -44,9 +44,8 @@ def gross_outliers(data: ObservationSet) -> dict[int, float]:
     for kind in np.unique(data.component_index):
         rows = np.flatnonzero(data.component_index == kind)
         offsets = values[rows] - np.median(values[rows])
-        bulk = np.hypot(
-            np.quantile(np.abs(offsets), 1 - MOST_OUTLIER_SHARE, method="lower"), np.sqrt(data.variances[rows])
-        )
+        spread = np.quantile(np.abs(offsets), 1 - MOST_OUTLIER_SHARE, method="lower")
+        bulk = np.hypot(spread, np.sqrt(data.variances[rows]))
         residuals[rows] = np.where((np.abs(offsets) > GROSS_FACTOR * bulk) & (bulk > 0), offsets, 0.0)
     return _by_row(residuals, (residuals != 0) & _may_be_outlier(data))
 
@@ -117,10 +116,8 @@ class _OutlierTest:
         Within an average, a lone outlier shows against its neighbours, and a patch of them by the average itself.
         """
         isolated, _ = self._averaged_suspects(self._excluded)
-        is_contradicted = self._contradicted_rows(
-            self._linear_model.anomaly(dict.fromkeys(np.flatnonzero(isolated).tolist(), 0.0))
-        )
-        in_contradicted = self._superobs.weights.T @ is_contradicted > 0
+        anomaly = self._linear_model.anomaly(dict.fromkeys(np.flatnonzero(isolated).tolist(), 0.0))
+        in_contradicted = self._superobs.weights.T @ self._contradicted_rows(anomaly) > 0
         averaged, errors = self._averaged_suspects(isolated | in_contradicted)
         return _by_row(errors, averaged | (in_contradicted & ~self._is_averaged))
 
@@ -138,9 +135,8 @@ class _OutlierTest:
             noise = np.minimum(self._noise, variances)[excluded]
             dof = np.where(informed & self._data.is_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[excluded]
             if_regular = _log_density(errors[excluded], noise, variances[excluded] - noise, dof)
-            if_outlier = (
-                norm.logpdf(1.0) - np.log(np.abs(errors[excluded]) + np.sqrt(variances[excluded])) - OUTLIER_PENALTY
-            )
+            outlier_std = np.abs(errors[excluded]) + np.sqrt(variances[excluded])
+            if_outlier = norm.logpdf(1.0) - np.log(outlier_std) - OUTLIER_PENALTY
             cleared = np.flatnonzero(excluded)[if_regular > if_outlier]
             if not len(cleared):
                 return _by_row(errors, excluded), predictions
@@ -174,18 +170,18 @@ class _OutlierTest:
         data = self._data
         errors, variances, _ = self._leave_one_out(excluded)
         excess = np.abs(errors) / np.sqrt(variances) / self._thresholds
+        is_candidate = (excess > 1) & self._is_averaged & _may_be_outlier(data)
         found = np.zeros(len(data), dtype=bool)
         for kind, quota in enumerate(_most_outliers(data)):
-            rows = np.flatnonzero(
-                (excess > 1) & self._is_averaged & _may_be_outlier(data) & (data.component_index == kind)
-            )
+            rows = np.flatnonzero(is_candidate & (data.component_index == kind))
             found[rows[np.argsort(-excess[rows])][:quota]] = True
         return found, errors
 
     def _robust_scales(self) -> Array:
         """Return each kind's robust deviation of standardized errors, at most 1: outliers inflate what is fitted."""
         is_single = self._superobs.is_single
-        scores = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._single_rows(self._excluded)).scores
+        predictions = self._predictions(self._excluded)
+        scores = np.abs(predictions.errors) / np.sqrt(predictions.variances)
         scales = np.ones(len(_most_outliers(self._data)))
         for kind in np.unique(self._kinds[is_single]):
             bulk = np.median(scores[is_single & (self._kinds == kind)]) / norm.ppf(0.75)
@@ -193,9 +189,10 @@ class _OutlierTest:
                 scales[kind] = bulk
         return scales
 
-    def _single_rows(self, measurements: Array) -> Array:
-        """Turn a mask of ``measurements`` into that of the super-observations which hold one of them alone."""
-        return self._superobs.is_single & measurements[self._superobs.single]
+    def _predictions(self, excluded: Array) -> LeaveOneOutPredictions:
+        """Predict the super-observations, without those that hold just one observation of the mask ``excluded``."""
+        rows = self._superobs.is_single & excluded[self._superobs.single]
+        return LeaveOneOutPredictions.of(self._covariance, self._anomaly, rows)
 
     def _leave_one_out(self, excluded: Array) -> tuple[Array, Array, Array]:
         """Return each observation's error and variance, and whether the others explain most of its prior variance.
@@ -204,7 +201,7 @@ class _OutlierTest:
         the neighbours that are not ``excluded``. It takes the rest from the nearest unaveraged observation.
         """
         data, superobs = self._data, self._superobs
-        predictions = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._single_rows(excluded))
+        predictions = self._predictions(excluded)
         singles = superobs.single[superobs.is_single]
         errors = np.zeros(len(data))
         errors[singles] = predictions.errors[superobs.is_single]

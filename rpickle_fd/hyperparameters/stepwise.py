@@ -71,9 +71,8 @@ class StepwiseSelector:
 
         # A model error takes solves of its own, so it is tried only in place of noise that was fitted.
         of_noise = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
-        replaced = [
-            each for each in covariance_model if isinstance(each, of_noise) and data.groups[each.group].kind == "state"
-        ]
+        noises = [each for each in covariance_model if isinstance(each, of_noise)]
+        replaced = [each for each in noises if data.groups[each.group].kind == "state"]
         is_open = inputs.settings.residual_variance is None and inputs.model.steady is not None
         if is_open and replaced and ModelError() not in covariance_model:
             rest = {each: values for each, values in covariance_model.items() if each not in replaced}

@@ -56,7 +56,8 @@ def _partition(data: ObservationSet, most: int) -> list[Array]:
     component at a time.
     """
     counts = np.bincount(data.group)
-    allowed = _rows_per_group(counts, most)
+    # The most rows of one group. Small groups stay whole, and large ones share the rest equally.
+    allowed = max((cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most), default=2)
     places = space_time_points(data)
     component = data.column("component")
     rows: list[Array] = []
@@ -71,12 +72,6 @@ def _partition(data: ObservationSet, most: int) -> list[Array]:
             clusters = max((allowed - singles) // len(components), 1)
             rows.extend(_clusters(rest[component[rest] == index], places, clusters))
     return rows
-
-
-def _rows_per_group(counts: Array, most: int) -> int:
-    """Return the most rows of one group. Small groups stay whole, and large ones share the rest of ``most`` equally."""
-    fitting = [cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most]
-    return max(fitting, default=2)
 
 
 def space_time_points(data: ObservationSet) -> Array:
