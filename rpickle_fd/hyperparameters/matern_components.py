@@ -7,10 +7,9 @@ import numpy as np
 from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array
-from .anisotropy import COEFFICIENT_BOUNDS, Anisotropy
 from .components import PENALTY, VarianceComponent, VarianceRange
 from .linear_model import LinearGaussianModel
-from .matern_family import LONGEST, SHORTEST, SMOOTHNESSES, TYPICAL_LENGTH, MaternFamily
+from .matern_family import COEFFICIENT_BOUNDS, LONGEST, SHORTEST, SMOOTHNESSES, TYPICAL_LENGTH, Anisotropy, MaternFamily
 
 #: The penalty of the next smoother prior. It adds no hyperparameter, but its intervals are the less cautious.
 SMOOTHNESS_PENALTY = 1.0
