@@ -14,7 +14,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
 from .covariance import NoiseBlock, has_correlated_noise, noise_blocks
 from .datasets import Integral, Observations
-from .replicates import MergedReplicates
+from .replicates import merge_values
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
 #: The ``block`` of derived observations, which are integrals or values of an expression.
@@ -125,7 +125,7 @@ class LocatedObservations:
         """Return the table with each set of replicates merged into one row, in an order that the operator fixes.
 
         Replicates have the same row of the operator, as wells in one cell may. Derived observations and those with
-        correlated noise are never merged. ``significance`` is the level of the test in :meth:`MergedReplicates.of`.
+        correlated noise are never merged. ``significance`` is the level of the test in :func:`merge_values`.
         With 1, all the spread of replicates counts as noise.
         """
         if not len(self):
@@ -141,13 +141,10 @@ class LocatedObservations:
         ends = np.cumsum(counts)
         for index in np.flatnonzero(counts > 1):
             rows = members[ends[index] - counts[index] : ends[index]]
-            merged = MergedReplicates.of(
+            result.values[index], result.noise[index], kept, result.conflict[index] = merge_values(
                 self.values[rows], self.noise[rows], self.names[rows], self.trusted[rows], significance
             )
-            rows = rows[merged.kept]
-            result.values[index] = merged.value
-            result.noise[index] = merged.noise
-            result.conflict[index] = merged.conflict
+            rows = rows[kept]
             result.data_set[index] = self.data_set[rows[np.argmin(self.noise[rows])]]
             result.trusted[index] = self.trusted[rows].any()
             result.names[index] = " and ".join(self.names[rows])

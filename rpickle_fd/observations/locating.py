@@ -39,10 +39,8 @@ def locate(
         if not len(given):
             continue
         if (given.times is None) != (timeline is None):
-            wrong = (
-                "needs times=, as the state changes in time" if timeline else "has times, but does not change in time"
-            )
-            raise InputError(f"{label} {wrong}")
+            why = "needs times=, as the state changes in time" if timeline else "has times, but does not change in time"
+            raise InputError(f"{label} {why}")
         if factory is None and (isinstance(given, Integral) or given.expression is not None):
             raise InputError(f"{label} takes point values of the field itself: derived measurements go in state_data")
         try:
@@ -59,22 +57,21 @@ def locate(
     return LocatedObservations.stacked(parts)
 
 
-def locate_states(model: ForwardModel, data: Any, label: str = "state_data") -> LocatedObservations:
+def locate_states(model: ForwardModel, data: Any) -> LocatedObservations:
     """Locate observations of the states of ``model``. For several states, ``data`` has an entry for each."""
     if not model.lists_states:
-        return _locate_state(model, 0, data, label)
+        return _locate_state(model, 0, data, "state_data")
     count = len(model.states)
     data = [None] * count if data is None else data
     if not isinstance(data, list | tuple) or len(data) != count:
-        raise InputError(f"{label} must be a list with the data of each of the {count} experiments or states")
+        raise InputError(f"state_data must be a list with the data of each of the {count} experiments or states")
     parts = []
     sets = 0
     for number, given in enumerate(data):
-        found = _locate_state(model, number, given, f"{label}[{number}]")
+        found = _locate_state(model, number, given, f"state_data[{number}]")
         names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
-        parts.append(
-            replace(found, names=names, data_set=found.data_set + sets, experiment=np.full(len(found), number))
-        )
+        experiment = np.full(len(found), number)
+        parts.append(replace(found, names=names, data_set=found.data_set + sets, experiment=experiment))
         sets += len(given) if isinstance(given, list | tuple) else 1
     return LocatedObservations.stacked(parts)
 
@@ -90,26 +87,26 @@ def _locate_state(model: ForwardModel, number: int, data: Data, label: str) -> L
     return replace(found, operator=found.operator @ sp.eye(width, model.state_size, state.place.start, format="csr"))
 
 
-def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> LocatedObservations:
+def locate_unknowns(unknowns: Unknowns, data: Any) -> LocatedObservations:
     """Locate direct observations of the unknowns. Their ``block`` is the index of the observed part. Collective.
 
     ``data`` is a dictionary by unknown, or the data themselves if only one unknown is a field.
     """
     fields = [unknown for unknown in unknowns if not unknown.space.scalar]
     if isinstance(data, dict):
-        given = {unknowns.find(function, label): sets for function, sets in data.items()}
+        given = {unknowns.find(function, "parameter_data"): sets for function, sets in data.items()}
     elif len(fields) == 1 or data is None:
         given = dict.fromkeys(fields[:1], data)
     else:
-        raise InputError(f"{label} must say which unknown it measures, as in {{y: observations}}")
+        raise InputError("parameter_data must say which unknown it measures, as in {y: observations}")
     dimension = unknowns.items[0].space.points.shape[1]
     parts = [LocatedObservations.of(sp.csr_matrix((0, unknowns.size)), np.empty((0, dimension)))]
     for unknown in (each for each in unknowns if each in given):
         if unknown.space.scalar:
             raise InputError(
-                f"{label}: '{unknown.name}' is one number, so give what is known of it as its Normal prior"
+                f"parameter_data: '{unknown.name}' is one number, so give what is known of it as its Normal prior"
             )
-        found = locate(unknown.space, given[unknown], label)
+        found = locate(unknown.space, given[unknown], "parameter_data")
         first = next(index for index, part in enumerate(unknowns.parts) if part.unknown is unknown)
         shift = sp.eye(unknown.space.size, unknowns.size, unknown.place.start, format="csr")
         operator = found.operator if unknown.space.size == unknowns.size else found.operator @ shift
@@ -180,15 +177,14 @@ def _locate_points(
     if factory is not None and factory.timeline is not None and data.expression is None:
         operator = factory.timeline.spread(operator, np.repeat(times, columns))
     tags = [f", component {index}" if len(available) > 1 else "" for index in chosen]
+    row_names = [name + _time_suffix(time) + tag for name, time in zip(names, times, strict=True) for tag in tags]
     return LocatedObservations.of(
         operator,
         np.repeat(data.points, columns, axis=0),
         values=data.values.ravel(),
         noise=data.noise.ravel(),
         block=np.tile([available[index][0] for index in chosen], len(data)),
-        names=np.array(
-            [name + _time_suffix(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
-        ),
+        names=np.array(row_names, object),
         component=np.tile(chosen, len(data)),
         times=np.repeat(times, columns),
         quantity=np.tile(terms, len(data)),

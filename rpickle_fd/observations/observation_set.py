@@ -56,7 +56,7 @@ class ObservationSet:
     state: LocatedObservations
     group: Array
     groups: list[ObservationGroup]
-    #: The significance level at which replicates were taken to disagree, as for :meth:`MergedReplicates.of`.
+    #: The significance level at which replicates were taken to disagree, as for :func:`merge_values`.
     significance: float = SIGNIFICANCE
 
     @classmethod
@@ -137,9 +137,8 @@ class ObservationSet:
 
         count = len(self.parameter)
         derived = [(quantity, embed_rows(placing, count)) for quantity, placing in self.state.derived()]
-        return ObservationOperator(
-            embed_rows(self.parameter.operator, 0), embed_rows(self.state.operator, count), derived
-        )
+        of_parameter = embed_rows(self.parameter.operator, 0)
+        return ObservationOperator(of_parameter, embed_rows(self.state.operator, count), derived)
 
     def group_means(self, values: Array) -> Array:
         """Return the mean of ``values``, which has an entry for each observation, in each group."""

@@ -28,33 +28,26 @@ class ReplicateConflict:
     stated_std: float
 
 
-@dataclass(frozen=True, eq=False)
-class MergedReplicates:
-    """The precision-weighted mean ``value`` of the ``kept`` replicates, with its standard deviation ``noise``."""
+def merge_values(
+    values: Array, noise: Array, names: Array, trusted: Array, significance: float
+) -> tuple[float, float, Array, ReplicateConflict | None]:
+    """Return the precision-weighted mean of replicates, its standard deviation, a mask of those kept, and any conflict.
 
-    value: float
-    noise: float
-    kept: Array
-    conflict: ReplicateConflict | None
-
-    @classmethod
-    def of(cls, values: Array, noise: Array, names: Array, trusted: Array, significance: float) -> "MergedReplicates":
-        """Merge replicates, which conflict if a chi-squared test gives a p-value of at most ``significance``.
-
-        In a conflict, a consistent majority is kept and the rest are outliers, unless they are ``trusted``. Without
-        such a majority, all are kept and their excess spread counts as extra noise.
-        """
-        variance = noise**2
-        kept = np.ones(len(values), dtype=bool)
-        extra = 0.0
-        if significance == 1 or _consistency_p_value(values, variance) <= significance:
-            kept = _consistent_majority(values, variance, trusted, significance)
-            extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
-        weights = _precision_weights(variance[kept] + extra)
-        value = float(weights @ values[kept] / weights.sum())
-        outliers = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
-        conflict = ReplicateConflict(outliers, extra**0.5, variance.mean() ** 0.5) if outliers or extra else None
-        return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, conflict)
+    They conflict if a chi-squared test gives a p-value of at most ``significance``. Then a consistent majority is kept
+    and the rest are outliers, unless they are ``trusted``. Without such a majority, all are kept and their excess
+    spread counts as extra noise.
+    """
+    variance = noise**2
+    kept = np.ones(len(values), dtype=bool)
+    extra = 0.0
+    if significance == 1 or _consistency_p_value(values, variance) <= significance:
+        kept = _consistent_majority(values, variance, trusted, significance)
+        extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
+    weights = _precision_weights(variance[kept] + extra)
+    value = float(weights @ values[kept] / weights.sum())
+    outliers = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
+    conflict = ReplicateConflict(outliers, extra**0.5, variance.mean() ** 0.5) if outliers or extra else None
+    return value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, conflict
 
 
 def _consistent_majority(values: Array, variance: Array, trusted: Array, significance: float) -> Array:
