@@ -17,36 +17,34 @@ NEGLIGIBLE = 1e-13
 Eigensolver = Callable[[Array, int], tuple[Array, Array]]
 
 
-def field_eigenpairs(
-    field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
-) -> tuple[Array, Array]:
-    """Return the ``count`` leading eigenvalues λ of W C W, and the eigenvectors times √λ as columns. Collective.
+def field_modes(field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver) -> Array:
+    """Return the ``count`` leading eigenvectors of W C W as columns, each times √λ for its eigenvalue λ. Collective.
 
     C is the covariance of ``field``, and W is diag(``sqrt_weights``). ``solve(matrix, count)`` returns the leading
-    eigenpairs of a dense matrix. Negligible eigenvalues are left out.
+    eigenpairs of a dense matrix. Modes with negligible eigenvalues are left out.
     """
     size = field.space.size
     if isinstance(field, SnapshotField) and len(field.anomalies) < min(size, DENSE_LIMIT + 1):
-        return executor.on_root(lambda: _snapshot_eigenpairs(field.anomalies.T * sqrt_weights[:, None], count, solve))
+        return executor.on_root(lambda: _snapshot_modes(field.anomalies.T * sqrt_weights[:, None], count, solve))
     if size > DENSE_LIMIT:
         return _subspace_iteration(field, sqrt_weights, count, executor, solve)
 
-    def dense() -> tuple[Array, Array]:
+    def dense() -> Array:
         everything = slice(None)
         weighted = sqrt_weights[:, None] * field.covariance(everything, everything) * sqrt_weights
         values, vectors = _drop_negligible(*solve(weighted, count))
-        return values, vectors * np.sqrt(values)
+        return vectors * np.sqrt(values)
 
     return executor.on_root(dense)
 
 
-def _snapshot_eigenpairs(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
-    """Return the eigenvalues λ of F Fᵀ, and its eigenvectors times √λ, from the small matrix FᵀF.
+def _snapshot_modes(factor: Array, count: int, solve: Eigensolver) -> Array:
+    """Return the leading eigenvectors of F Fᵀ times √λ, from the small matrix FᵀF.
 
     This is the method of snapshots (Sirovich, Q. Appl. Math. 45 (1987), 561).
     """
-    values, vectors = _drop_negligible(*solve(factor.T @ factor, min(count, factor.shape[1])))
-    return values, factor @ vectors
+    _, vectors = _drop_negligible(*solve(factor.T @ factor, min(count, factor.shape[1])))
+    return factor @ vectors
 
 
 def _drop_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
@@ -57,8 +55,8 @@ def _drop_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
 
 def _subspace_iteration(
     field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
-) -> tuple[Array, Array]:
-    """Return the result of :func:`field_eigenpairs` for a covariance that is too large to form.
+) -> Array:
+    """Return the result of :func:`field_modes` for a covariance that is too large to form.
 
     Three block products of randomized subspace iteration find the leading subspace, and the Nyström approximation in it
     gives the eigenpairs (Halko, Martinsson and Tropp, SIAM Rev. 53 (2011), 217). A Krylov method would evaluate the
@@ -92,10 +90,10 @@ def _subspace_iteration(
         del image
         image = times(basis)
 
-    def nystrom() -> tuple[Array, Array]:
+    def nystrom() -> Array:
         projected = basis.T @ image
         lower = la.cholesky(projected + 1e-14 * np.trace(projected) * np.eye(width), lower=True)
         factor = la.solve_triangular(lower, image.T, lower=True, overwrite_b=True).T
-        return _snapshot_eigenpairs(factor, count, solve)
+        return _snapshot_modes(factor, count, solve)
 
     return executor.on_root(nystrom)

@@ -20,7 +20,7 @@ from rpickle_fd.runtime.extras import import_slepc
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.memory import share_on_node
 from rpickle_fd.runtime.mpi.executor import Executor
-from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs
+from .eigen import DENSE_LIMIT, Eigensolver, field_modes
 from .fields import GaussianField
 from .maps import CovarianceFactor
 
@@ -240,8 +240,7 @@ def _leading_expansion(
 ) -> Expansion:
     """Return the expansion in the first ``count`` modes, with signs that do not depend on the eigensolver."""
     sqrt_weights = np.sqrt(weights)
-    _, modes = field_eigenpairs(field, sqrt_weights, count, executor, solve)
-    modes = np.ascontiguousarray(modes)
+    modes = np.ascontiguousarray(field_modes(field, sqrt_weights, count, executor, solve))
     modes /= sqrt_weights[:, None]
     modes[field.variance == 0] = 0.0
     reference = random_stream(0, "signs").standard_normal(field.space.size)

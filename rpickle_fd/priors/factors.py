@@ -60,8 +60,10 @@ class FactorBuilder:
         assert isinstance(field, KernelField)
         if field.mean_factor.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
-            plain = KernelField.of(field.space, field.mean, field.kernel)
-            return _with_mean_factor(self.full_factor(plain, accuracy), field.mean_factor)
+            plain = self.full_factor(KernelField.of(field.space, field.mean, field.kernel), accuracy)
+            if isinstance(plain, VecchiaFactor):
+                return replace(plain, mean_factor=field.mean_factor)
+            return replace(plain, anomalies=np.vstack([field.mean_factor.T, plain.anomalies]))
         modes = _low_rank_field(field, FEW_MODES)
         if modes is not None:
             return modes
@@ -111,13 +113,6 @@ def draw_anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generato
     if isinstance(whole, VecchiaFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
-
-
-def _with_mean_factor(factor: SnapshotField | VecchiaFactor, mean_factor: Array) -> SnapshotField | VecchiaFactor:
-    """Return ``factor`` with the covariance Z Zᵀ of an uncertain mean added, where Z is ``mean_factor``."""
-    if isinstance(factor, VecchiaFactor):
-        return replace(factor, mean_factor=mean_factor)
-    return replace(factor, anomalies=np.vstack([mean_factor.T, factor.anomalies]))
 
 
 def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:

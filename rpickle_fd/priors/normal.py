@@ -70,20 +70,15 @@ class Normal:
         Raises:
             InputError: if the zones are not whole numbers at the nodes, or the unknown is one number.
         """
-        zones = self._zones_on(space)
-        return self.std * (zones[:, None] == np.unique(zones))
-
-    def _zones_on(self, space: Space) -> Array:
-        """Return the zone label of each node."""
         if space.scalar and isinstance(self.zones, fd.Function):
             raise InputError("one number has no zones")
         if space.scalar or self.zones is None:
-            return np.zeros(space.size)
+            return np.full((space.size, 1), self.std)
         values = space.values_of(self.zones, "the zones")
         zones = np.rint(values)
         if not np.allclose(values, zones, rtol=0, atol=1e-6):
             raise InputError("the zones must be whole numbers at the nodes of the field: put both in DG0")
-        return zones
+        return self.std * (zones[:, None] == np.unique(zones))
 
 
 @dataclass(frozen=True, eq=False)

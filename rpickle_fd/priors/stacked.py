@@ -83,8 +83,7 @@ def marginal_prior(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     entries = range(place.stop)[place]
     inside = [index for index, each in enumerate(prior.field_slices) if each.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    places = [
-        slice(each.start - place.start, each.stop - place.start, each.step) for each in prior.field_slices[chosen]
-    ]
+    slices = prior.field_slices[chosen]
+    places = [slice(each.start - place.start, each.stop - place.start, each.step) for each in slices]
     runs = prior.coefficient_slices[chosen]
     return stack_factors(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)
