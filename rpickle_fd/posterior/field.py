@@ -41,6 +41,7 @@ class Values:
     map: Array
 
 
+@dataclass(eq=False, repr=False)
 class FieldPosterior:
     """The posterior of one unknown or one state, such as ``posterior.parameter``.
 
@@ -55,15 +56,12 @@ class FieldPosterior:
         >>> field.samples[0]
     """
 
-    def __init__(
-        self, name: str, space: Space, field_map: StateMap, coefficients: Array, estimate: Array, extra_variance: Array
-    ) -> None:
-        self.name = name
-        self.space = space
-        self.field_map = field_map
-        self.coefficients = coefficients
-        self.map_coefficients = estimate
-        self.extra_variance = extra_variance
+    name: str
+    space: Space
+    field_map: StateMap
+    coefficients: Array
+    map_coefficients: Array
+    extra_variance: Array
 
     @cached_property
     def mean(self) -> fd.Function:

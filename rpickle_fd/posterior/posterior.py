@@ -98,15 +98,8 @@ class Posterior:
     def of(cls, problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> "Posterior":
         """Return the posterior of these ``draws``, as yet without settings or diagnostics."""
         maps = problem.prior, problem.state_map, problem.unresolved_variances
-        return cls(
-            PosteriorLayout.of(problem.model),
-            *maps,
-            draws,
-            estimate,
-            problem=problem,
-            model=problem.model,
-            ensemble=ensemble,
-        )
+        layout = PosteriorLayout.of(problem.model)
+        return cls(layout, *maps, draws, estimate, problem=problem, model=problem.model, ensemble=ensemble)
 
     @property
     def parameter(self) -> Any:
@@ -400,7 +393,6 @@ class Posterior:
             raise InputError(NEEDS_MODEL)
         require_same(self.executor.comm, {"time": time})
         self.model.require_unchanged()
-
         return self._for_samples_and_map(lambda y, u: self.model.state_at(number, y, u, time), "forecast")
 
     def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:

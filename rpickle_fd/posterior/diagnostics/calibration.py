@@ -72,9 +72,8 @@ class Calibration:
             lines.append(f"Another {self.failed} truths could not be inverted.")
         for index in np.flatnonzero(self._is_rejected).tolist():
             name = f"value {index} of the quantity" if values > 1 else "the quantity"
-            lines.append(
-                f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._diagnosis(index)}."
-            )
+            p_value = self.p_values[index]
+            lines.append(f"The ranks of {name} are not uniform (p = {p_value:.1g}): {self._diagnosis(index)}.")
         if not self._is_rejected.any():
             # A rank among n samples has n / (n + 2) of the information that the whole distribution would give.
             missed = 4 / (count * self.samples / (self.samples + 2)) ** 0.5
@@ -189,9 +188,8 @@ def check_calibration(
         try:
             estimate = search_for_map(simulated, None, tao, None, Checkpoints())
             own_seed = int(rng.integers(2**62))
-            draws = tested.draw(
-                Driver(simulated, estimate, samples * thinning, own_seed, simulated.executor(None), tao=tao)
-            )
+            driver = Driver(simulated, estimate, samples * thinning, own_seed, simulated.executor(None), tao=tao)
+            draws = tested.draw(driver)
         except SolveError:
             return None
         values = replace(posterior, draws=draws, estimate=estimate, ensemble=None).evaluate(quantity, time=time)
@@ -199,8 +197,7 @@ def check_calibration(
         return _ranks(true_value, values, rng), bool(np.any(values != true_value))
 
     def rank_quietly(number: int) -> tuple[Array, bool] | None:
-        with hide_progress(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", InversionWarning)
+        with hide_progress(), warnings.catch_warnings(action="ignore", category=InversionWarning):
             return rank_truth(number)
 
     found = [each for each in problem.executor(ensemble).map(rank_quietly, range(truths), "truths") if each is not None]

@@ -106,9 +106,8 @@ def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding
 
 def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> Finding:
     """Report one ``fitted`` correlated noise, and the independent part of the stated noise if it is clearly lower."""
-    own = f" Their independent noise is {fitted.independent_fraction**0.5:.2g} times the stated one." * (
-        fitted.independent_fraction < 0.9
-    )
+    fraction = fitted.independent_fraction
+    own = f" Their independent noise is {fraction**0.5:.2g} times the stated one." if fraction < 0.9 else ""
     return Finding(
         f"The {fitted.label(data)} have correlated errors with a standard deviation of "
         f"{fitted.kernel.variance**0.5:.2g} and a correlation length of {fitted.kernel.length:.2g} in "

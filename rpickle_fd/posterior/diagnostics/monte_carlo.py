@@ -19,9 +19,8 @@ def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
     effective sample size of its own: the draws of NUTS are antithetic, but their squares are not.
     """
     count, size = draws.coefficients.shape
-    values = np.vstack(
-        [np.array(batch[:, :: math.ceil(size / MONITORED_COEFFICIENTS)]) for batch in row_batches(draws.coefficients)]
-    )
+    stride = math.ceil(size / MONITORED_COEFFICIENTS)
+    values = np.vstack([np.array(batch[:, ::stride]) for batch in row_batches(draws.coefficients)])
     values = values[:, np.ptp(values, axis=0) > 0]
     if count < 4 or not values.size:
         effective = count if values.size else 1
