@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -29,6 +29,11 @@ from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
 from .linear.row_scaling import RowScaling
 from .linear.solve_timer import IterativeSolveTimer
 from .solver_options import SolverOptions
+
+#: A field's residual is rounding if it is typically this fraction of the terms in each row.
+ROUNDING = 1e-14
+#: Inputs are moved by this fraction of themselves, to see how their rounding shows in the root.
+PERTURBATION = 1e-7
 
 #: A state, and the solver for its Jacobian if finding the state has already paid for one.
 SolveResult = tuple[Array, SolverHandle | None]
@@ -91,13 +96,14 @@ class Equation(ABC):
 
     def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "EquationSolution":
         """Solve the equation, and return the solution with its derivatives."""
+        system = NonlinearSystem(self, given, source)
         try:
-            return EquationSolution(self, given, source, *self.solve(given, guesses, source))
+            return EquationSolution(system, *self.solve(system, guesses))
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
     @abstractmethod
-    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+    def solve(self, system: "NonlinearSystem", guesses: InitialGuesses) -> SolveResult:
         """Return the state, and a solver for its Jacobian if finding the state has made one; or else None."""
 
     @abstractmethod
@@ -172,17 +178,6 @@ class Equation(ABC):
         local[self.fixed_rows] = 0.0
         return local
 
-    def defect(self, given: StepInputs, source: Array | None, u: Array) -> Array:
-        """Return this rank's rows of R − source."""
-        residual = self.residual(given, u)
-        return residual if source is None else residual - self.local_rows(source)
-
-    def correction(self, solver: SolverHandle, defect: Array) -> Array:
-        """Return J_u⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
-        if not np.isfinite(self.fields.norms(defect)).all():
-            return np.full(self.space.size, np.nan)
-        return self.gather_rows(solver.solve(defect))
-
     def _make_pool(self, floating: tuple[int, ...]) -> SolverPool:
         """Return the pool of solvers for Jacobians whose ``floating`` sub-spaces have constants as a nullspace."""
         options = self.setting.options
@@ -205,25 +200,72 @@ class Equation(ABC):
             )
 
 
+@dataclass(frozen=True, eq=False)
+class NonlinearSystem:
+    """The equations R(given, u) = source of one step, as functions of the state alone."""
+
+    equation: Equation
+    given: StepInputs
+    source: Array | None
+
+    def defect(self, u: Array) -> Array:
+        """Return this rank's rows of R − source."""
+        residual = self.equation.residual(self.given, u)
+        return residual if self.source is None else residual - self.equation.local_rows(self.source)
+
+    def jacobian(self, u: Array, variable: Variable) -> Operator:
+        """Return the derivative of R by an input at ``u``. Dirichlet values act through the columns of the state."""
+        by = self.equation.state if variable is self.equation.boundary else variable
+        return self.equation.jacobian(by, self.given, u)
+
+    def solver_at(self, u: Array) -> SolverHandle:
+        """Return a solver for the Jacobian at ``u``."""
+        return self.equation.solver_at(self.given, u)
+
+    def correction(self, solver: SolverHandle, defect: Array) -> Array:
+        """Return J⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
+        if not np.isfinite(self.equation.fields.norms(defect)).all():
+            return np.full(self.equation.space.size, np.nan)
+        return self.equation.gather_rows(solver.solve(defect))
+
+    def is_at_rounding(self, solver: SolverHandle, defect: Array, u: Array, pooled: bool = False) -> Array:
+        """Return, for each field, whether its ``defect`` is only rounding; or if ``pooled``, whether it may be."""
+        return solver.relative_residual(defect, self.equation.local_rows(u), pooled) <= ROUNDING
+
+    def input_rounding(self, solver: SolverHandle, u: Array) -> Array:
+        """Return about how far the rounding of the inputs moves the solution, as a whole state."""
+        rng = random_stream(0, "nudge")
+        given = self.given
+        for variable in self.equation.setting.variables.items:
+            values = given.values[variable]
+            given = given.with_value(variable, values * (1 + PERTURBATION * rng.uniform(-1, 1, len(values))))
+        change = replace(self, given=given).defect(u) - self.defect(u)
+        return ROUNDING / PERTURBATION * self.correction(solver, change)
+
+    def impose_bcs(self, guess: Array) -> Array:
+        """Return a copy of ``guess`` with this step's Dirichlet values."""
+        u = guess.copy()
+        fixed = self.equation.fixed
+        u[fixed] = self.given.values[self.equation.boundary][fixed]
+        return u
+
+
 class EquationSolution(StepResult):
     """The solution of an equation, differentiated by the implicit function theorem.
 
     Its Jacobians and its linear solver are made when they are first needed.
     """
 
-    def __init__(
-        self, equation: Equation, given: StepInputs, source: Array | None, u: Array, solver: SolverHandle | None
-    ) -> None:
+    def __init__(self, system: NonlinearSystem, u: Array, solver: SolverHandle | None) -> None:
         super().__init__(u)
-        self._equation = equation
-        self._given = given
-        self._source = source
+        self._system = system
         self._known_solver = solver
-        self._jacobians: dict[Variable, Operator] = {}
-        self._transposes: dict[Variable, Operator] = {}
+        # Neither cache refers to this object, whose solver must go back to its pool as soon as it is dropped.
+        self._jacobian = jacobian = cache(partial(system.jacobian, u))
+        self._transposed = cache(lambda variable: jacobian(variable).T)
 
     def jvp(self, changes: InputArrays, source: Array | None) -> Array:
-        equation = self._equation
+        equation = self._system.equation
         terms = [block_product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
             terms.append(-equation.local_rows(source))
@@ -233,7 +275,7 @@ class EquationSolution(StepResult):
         return change + changes[equation.boundary] if equation.boundary in changes else change
 
     def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
-        equation = self._equation
+        equation = self._system.equation
         multiplier = np.ascontiguousarray(self._solver.solve(equation.local_rows(weights), transposed=True))
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
@@ -245,8 +287,8 @@ class EquationSolution(StepResult):
         return gradients, equation.gather_rows(multiplier) if on_source else None
 
     def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepHessian:
-        equation = self._equation
-        hessian = equation.hessian(self._given, self.value, -multiplier, wanted)
+        equation = self._system.equation
+        hessian = equation.hessian(self._system.given, self.value, -multiplier, wanted)
 
         def apply(changes: InputArrays, change: Array) -> tuple[InputArrays, Array | None]:
             products = dict(hessian({**changes, equation.state: change}))
@@ -256,27 +298,14 @@ class EquationSolution(StepResult):
         return apply
 
     def error(self) -> Array:
-        return self._equation.correction(self._solver, self._equation.defect(self._given, self._source, self.value))
+        return self._system.correction(self._solver, self._system.defect(self.value))
 
     def without_derivatives(self) -> "EquationSolution":
-        return EquationSolution(self._equation, self._given, self._source, self.value, None)
+        return EquationSolution(self._system, self.value, None)
 
     @cached_property
     def _solver(self) -> SolverHandle:
-        return self._known_solver or self._equation.solver_at(self._given, self.value)
-
-    def _jacobian(self, variable: Variable) -> Operator:
-        """Return the derivative of R by an input. Dirichlet values act through the columns of the state."""
-        if variable not in self._jacobians:
-            equation = self._equation
-            by = equation.state if variable is equation.boundary else variable
-            self._jacobians[variable] = equation.jacobian(by, self._given, self.value)
-        return self._jacobians[variable]
-
-    def _transposed(self, variable: Variable) -> Operator:
-        if variable not in self._transposes:
-            self._transposes[variable] = self._jacobian(variable).T
-        return self._transposes[variable]
+        return self._known_solver or self._system.solver_at(self.value)
 
 
 def _subfunction(function: fd.Function, V: Any) -> fd.Function:

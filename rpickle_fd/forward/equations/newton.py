@@ -6,19 +6,17 @@ of Deuflhard, Newton Methods for Nonlinear Problems, Springer, 2004.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from rpickle_fd.forward.forms.variables import StepInputs
 from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array, random_stream
+from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
-from .equation import Equation, SolveResult
+from .equation import NonlinearSystem, SolveResult
 from .linear.handle import SolverHandle
 
 MAX_STEPS = 50
@@ -28,54 +26,8 @@ CONVERGED = 1e-11
 STAGNATION = 1e-8
 #: A factorization is kept while each step leaves less than this fraction of the correction.
 CONTRACTION = 0.05
-#: A field's residual is rounding if it is typically this fraction of the terms in each row.
-ROUNDING = 1e-14
-#: Inputs are moved by this fraction of themselves, to see how their rounding shows in the root.
-PERTURBATION = 1e-7
 HALVING = {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_linesearch_minlambda": 1e-3}
 FULL_STEPS = {"snes_linesearch_type": "none"}
-
-
-@dataclass(frozen=True, eq=False)
-class NonlinearSystem:
-    """The equations R(given, u) = source of one step, as functions of the state alone."""
-
-    equation: Equation
-    given: StepInputs
-    source: Array | None
-
-    def defect(self, u: Array) -> Array:
-        """Return this rank's rows of R − source."""
-        return self.equation.defect(self.given, self.source, u)
-
-    def solver_at(self, u: Array) -> SolverHandle:
-        """Return a solver for the Jacobian at ``u``."""
-        return self.equation.solver_at(self.given, u)
-
-    def correction(self, solver: SolverHandle, defect: Array) -> Array:
-        """Return J⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
-        return self.equation.correction(solver, defect)
-
-    def is_at_rounding(self, solver: SolverHandle, defect: Array, u: Array, pooled: bool = False) -> Array:
-        """Return, for each field, whether its ``defect`` is only rounding; or if ``pooled``, whether it may be."""
-        return solver.relative_residual(defect, self.equation.local_rows(u), pooled) <= ROUNDING
-
-    def input_rounding(self, solver: SolverHandle, u: Array) -> Array:
-        """Return about how far the rounding of the inputs moves the solution, as a whole state."""
-        rng = random_stream(0, "nudge")
-        given = self.given
-        for variable in self.equation.setting.variables.items:
-            values = given.values[variable]
-            given = given.with_value(variable, values * (1 + PERTURBATION * rng.uniform(-1, 1, len(values))))
-        change = self.equation.defect(given, self.source, u) - self.defect(u)
-        return ROUNDING / PERTURBATION * self.correction(solver, change)
-
-    def impose_bcs(self, guess: Array) -> Array:
-        """Return a copy of ``guess`` with this step's Dirichlet values."""
-        u = guess.copy()
-        fixed = self.equation.fixed
-        u[fixed] = self.given.values[self.equation.boundary][fixed]
-        return u
 
 
 class NewtonSolver:

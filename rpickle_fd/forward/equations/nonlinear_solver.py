@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.forward.forms.variables import StepInputs
 from rpickle_fd.forward.operations.base import InitialGuesses
 from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
-from .equation import Equation, SolveResult
+from .equation import Equation, NonlinearSystem, SolveResult
 from .firedrake_solver import FiredrakeSolver, require_options_for_numbers, solve_in_place
 from .linear.handle import SolverHandle
-from .newton import MAX_STEPS, NewtonSolver, NonlinearSystem
+from .newton import MAX_STEPS, NewtonSolver
 
 #: If the guess is more than this many times the solution, its defect has too much rounding to be updated.
 MAX_GUESS_RATIO = 10.0
@@ -60,9 +59,8 @@ class NonlinearSolver:
         #: Whether that solver stops untested on a nonlinear equation, so that no result says anything of the next.
         self._takes_fixed_steps = False
 
-    def __call__(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+    def __call__(self, system: NonlinearSystem, guesses: InitialGuesses) -> SolveResult:
         """Return the solution from the first of the ``guesses`` that leads to one, or raise :class:`SolveError`."""
-        system = NonlinearSystem(self._equation, given, source)
         if guesses.near is not None and not self._takes_fixed_steps:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
                 return self._solve(system, system.impose_bcs(guesses.near), near=True)

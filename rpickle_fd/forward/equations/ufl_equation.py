@@ -21,7 +21,7 @@ from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import allreduce_sum
-from .equation import Equation, EquationSetting, SolveResult
+from .equation import Equation, EquationSetting, NonlinearSystem, SolveResult
 from .linear.direct import DirectSolver
 from .linear.handle import LinearSolver, SolverHandle
 from .linear.nullspace import NullspaceProjector
@@ -59,8 +59,8 @@ class UFLEquation(Equation):
         """Return the derivative of the integrals by ``variable``, as a form."""
         return expand_derivatives(variable.derivative(self._differentiable))
 
-    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
-        return self._nonlinear_solver(given, guesses, source)
+    def solve(self, system: NonlinearSystem, guesses: InitialGuesses) -> SolveResult:
+        return self._nonlinear_solver(system, guesses)
 
     def residual(self, given: StepInputs, u: Array) -> Array:
         self.set(given, u)

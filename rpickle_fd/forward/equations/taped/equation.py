@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
 
-from rpickle_fd.forward.equations.equation import Equation, EquationSetting, SolveResult
+from rpickle_fd.forward.equations.equation import Equation, EquationSetting, NonlinearSystem, SolveResult
 from rpickle_fd.forward.equations.linear.direct import Factorization
 from rpickle_fd.forward.equations.linear.handle import LinearSolver
 from rpickle_fd.forward.equations.linear.nullspace import NullspaceProjector
@@ -39,10 +39,10 @@ class TapedEquation(Equation):
         self._nonlinear_solver = NonlinearSolver(self, form, costly=True)
         self._has_solved = False
 
-    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
-        u, solver = self._nonlinear_solver(given, guesses, source)
+    def solve(self, system: NonlinearSystem, guesses: InitialGuesses) -> SolveResult:
+        u, solver = self._nonlinear_solver(system, guesses)
         if guesses.verify or not self._has_solved:  # Only a solution tells how large the state gets.
-            self.tape.require_complete(given.values[self._parameter], u)
+            self.tape.require_complete(system.given.values[self._parameter], u)
         self._has_solved = True
         return u, solver
 
