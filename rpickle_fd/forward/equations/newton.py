@@ -6,6 +6,7 @@ of Deuflhard, Newton Methods for Nonlinear Problems, Springer, 2004.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ FULL_STEPS = {"snes_linesearch_type": "none"}
 class NewtonSolver:
     """Solves systems for a state in ``space``. Every rank of the mesh takes the same steps on the whole state."""
 
-    def __init__(self, space: Space, max_steps: int = MAX_STEPS) -> None:
+    def __init__(self, space: Space, max_steps: int) -> None:
         self._fields = FieldPartition.of_components(space)
         self._blocks = FieldPartition.of_blocks(space)
         self._max_steps = max_steps
@@ -52,9 +53,7 @@ class NewtonSolver:
             self._solvers[damped] = self._make_snes(HALVING if damped else FULL_STEPS, len(guess))
         snes, x = self._solvers[damped]
         x.array_w[:] = guess
-        error = self._shell.run(iteration, lambda: snes.solve(None, x))
-        if error is not None:
-            raise error
+        self._shell.run(iteration, snes, x)
         if snes.getConvergedReason() > 0 or iteration.stalled_at_rounding():
             return iteration.result()
         raise SolveError("the forward solve failed: Newton's method did not converge")
@@ -80,52 +79,47 @@ class NewtonSolver:
         return snes, x
 
 
+@dataclass(eq=False)
 class _NewtonIteration:
     """The state of one Newton solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
 
-    def __init__(
-        self,
-        system: NonlinearSystem,
-        guess: Array,
-        solver: SolverHandle,
-        fields: FieldPartition,
-        blocks: FieldPartition,
-    ) -> None:
-        self._system = system
-        self._solver = solver
-        self._fields = fields
-        self._blocks = blocks
-        self._made_at = guess
+    system: NonlinearSystem
+    u: Array
+    solver: SolverHandle
+    fields: FieldPartition
+    blocks: FieldPartition
+
+    def __post_init__(self) -> None:
+        self._made_at = self.u
         self._fresh = True
         self._steps = 0
-        self.u = guess
-        self._defect = system.defect(guess)
-        self.step = system.correction(solver, self._defect)
+        self._defect = self.system.defect(self.u)
+        self.step = self.system.correction(self.solver, self._defect)
         if not np.isfinite(self.step).all():
             raise SolveError("the forward solve gave NaN or infinity")
         # A field whose solution is zero has no scale. It has converged once it has all but gone.
-        self._floor = STAGNATION * np.maximum(fields.norms(guess), fields.norms(self.step))
+        self._floor = STAGNATION * np.maximum(self.fields.norms(self.u), self.fields.norms(self.step))
         self._contraction = 0.0
-        self.weights = np.ones(len(guess))
+        self.weights = np.ones(len(self.u))
 
     def evaluate(self, u: Array) -> None:
         """Move to ``u``, and compute the defect and the correction there with the current factor."""
         if not np.array_equal(u, self.u):
             self.u = u.copy()
-            self._defect = self._system.defect(u)
-            self.step = self._system.correction(self._solver, self._defect)
+            self._defect = self.system.defect(u)
+            self.step = self.system.correction(self.solver, self._defect)
 
     def prepare_step(self) -> None:
         """Make a new factor unless the last step did well with the old one, and scale the sub-spaces anew."""
         if self._steps:
             self._fresh = not self._contraction < CONTRACTION
         if self._steps and self._fresh:
-            del self._solver  # The pool can then use its memory again.
-            self._solver = self._system.solver_at(self.u)
+            del self.solver  # The pool can then use its memory again.
+            self.solver = self.system.solver_at(self.u)
             self._made_at = self.u
-            self.step = self._system.correction(self._solver, self._defect)
-        if self._blocks.count > 1:
-            self.weights = self._block_weights()[self._blocks.labels]
+            self.step = self.system.correction(self.solver, self._defect)
+        if self.blocks.count > 1:
+            self.weights = self._block_weights()[self.blocks.labels]
         self._steps += 1
         self._start = self.u, self.step
         self._size = self._weighted_size()
@@ -139,12 +133,12 @@ class _NewtonIteration:
         stalled = self._fresh and self._contraction > 0.5
         if stalled and self._is_rounding():
             return True
-        self._satisfied = self._system.is_at_rounding(self._solver, self._defect, self.u, pooled=True)
+        self._satisfied = self.system.is_at_rounding(self.solver, self._defect, self.u, pooled=True)
         if not self._satisfied.all():
             return False
-        if stalled or self._fields.count == 1:  # One field has nothing to pool.
+        if stalled or self.fields.count == 1:  # One field has nothing to pool.
             return True
-        return bool(self._system.is_at_rounding(self._solver, self._defect, self.u).all())
+        return bool(self.system.is_at_rounding(self.solver, self._defect, self.u).all())
 
     def stalled_at_rounding(self) -> bool:
         """Go back to the start of a failed line search, and return whether there was nothing left to gain."""
@@ -156,7 +150,7 @@ class _NewtonIteration:
     def result(self) -> SolveResult:
         """Return the corrected state, and the solver if it was set up close enough to that state to serve there."""
         u = self.u - self.step
-        return u, self._solver if self._is_negligible(STAGNATION, u, u - self._made_at) else None
+        return u, self.solver if self._is_negligible(STAGNATION, u, u - self._made_at) else None
 
     def _is_rounding(self) -> bool:
         """Return whether the correction is only rounding, of the state or of the inputs.
@@ -165,22 +159,22 @@ class _NewtonIteration:
         """
         if self._is_negligible(STAGNATION, self.u, self.step):
             return True
-        input_rounding = self._fields.norms(self._system.input_rounding(self._solver, self.u))
+        input_rounding = self.fields.norms(self.system.input_rounding(self.solver, self.u))
         return self._is_negligible(STAGNATION, self.u, self.step, input_rounding)
 
     def _is_negligible(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
         """Return whether, in each field, ``change`` is at most the fraction ``share`` of ``u``, plus ``slack``."""
-        limits = share * np.maximum(self._fields.norms(u), self._floor) + slack
-        return bool(np.isfinite(limits).all() and np.all(self._fields.norms(change) <= limits))
+        limits = share * np.maximum(self.fields.norms(u), self._floor) + slack
+        return bool(np.isfinite(limits).all() and np.all(self.fields.norms(change) <= limits))
 
     def _block_weights(self) -> Array:
         """Return the weight of each sub-space in the line search: one over its size.
 
         A sub-space whose equations already hold is left out, as all that is left of it may be noise.
         """
-        unsatisfied = self._blocks.norms(1.0 * ~self._satisfied[self._fields.labels]) > 0
-        sizes = np.maximum(self._blocks.norms(self.u), self._blocks.norms(self.step))
-        moving = self._blocks.norms(self.step) > 0
+        unsatisfied = self.blocks.norms(1.0 * ~self._satisfied[self.fields.labels]) > 0
+        sizes = np.maximum(self.blocks.norms(self.u), self.blocks.norms(self.step))
+        moving = self.blocks.norms(self.step) > 0
         counted = unsatisfied & moving if np.any(unsatisfied & moving) else moving
         return np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=counted)
 
@@ -196,16 +190,17 @@ class _SNESCallbacks:
     _iteration: _NewtonIteration
     _error: BaseException | None = None
 
-    def run(self, iteration: _NewtonIteration, solve: Callable[[], None]) -> BaseException | None:
-        """Call ``solve`` for ``iteration``, and return any exception from a callback.
+    def run(self, iteration: _NewtonIteration, snes: Any, x: Any) -> None:
+        """Run ``snes`` from ``x`` for ``iteration``, and then raise any exception from a callback.
 
         An exception is carried past PETSc, since it would leave the solver unusable.
         """
         self._iteration = iteration
         self._error = None
         try:
-            solve()
-            return self._error
+            snes.solve(None, x)
+            if self._error is not None:
+                raise self._error
         finally:
             del self._iteration, self._error  # They hold the PDE's factors.
 
@@ -231,8 +226,7 @@ class _SNESCallbacks:
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         y.array_w[:] = self._iteration.weights * x.array_r
 
-    def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
-        self.mult(matrix, x, y)
+    multTranspose = mult
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         """Set ``y`` to Newton's correction, as SNES's preconditioner."""

@@ -6,6 +6,7 @@ gave comes first, and Newton's method then finishes its work.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -26,10 +27,11 @@ MAX_GUESS_RATIO = 10.0
 RESIDUAL_REDUCTION = 1e-6
 
 
+@dataclass(eq=False)
 class NonlinearSolver:
     """Solves an equation for its state, and compares the result with that of the user's own solver.
 
-    Args:
+    Attributes:
         equation: the equation to solve.
         form: the residual as Firedrake's solver takes it, or None if it is not a form.
         linear: whether the Jacobian does not depend on the state.
@@ -37,22 +39,20 @@ class NonlinearSolver:
         costly: whether a Jacobian costs so much more than Firedrake's solve that the latter comes first.
     """
 
-    def __init__(
-        self, equation: Equation, form: Any, linear: bool = False, affine: bool = False, costly: bool = False
-    ) -> None:
-        self._equation = equation
-        self._form = form
-        self._linear = linear
-        self._affine = affine
-        self._setting = equation.setting
-        options = equation.setting.options
-        require_options_for_numbers(equation.space, options)
-        self._newton = NewtonSolver(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
-        self._has_form = form is not None
-        self._costly = costly
-        has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
+    equation: Equation
+    form: Any
+    linear: bool = False
+    affine: bool = False
+    costly: bool = False
+
+    def __post_init__(self) -> None:
+        self._setting = self.equation.setting
+        options = self._setting.options
+        require_options_for_numbers(self.equation.space, options)
+        self._newton = NewtonSolver(self.equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
+        has_solver = self.form is not None and (bool(options.given) or options.Jp is not None)
         # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
-        self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
+        self._firedrake_first = (has_solver and not self.linear) or (self.form is not None and self.costly)
         #: Whether the user has a solver of their own that has not been found to differ.
         self._needs_comparison = has_solver or self._setting.forward is not None
         self._never_compared = True
@@ -85,26 +85,26 @@ class NonlinearSolver:
         if system.source is not None:
             return self._solve_by_newton(system, guess, near)
         if self._setting.forward is not None:
-            return self._polish(system, guess, self._solve_externally(system, guess))
+            return self._solve_and_polish(system, guess)
         if self._firedrake_first:
             try:
-                return self._polish(system, guess, self._solve_externally(system, guess))
+                return self._solve_and_polish(system, guess)
             except SolveError:
                 # With several fields, the rounding of a large one can keep Firedrake's one norm from falling.
-                if self._equation.fields.count == 1:
+                if self.equation.fields.count == 1:
                     raise
         try:
             return self._solve_by_newton(system, guess, near)
         except SolveError:
-            if near or not self._has_form or self._linear or self._firedrake_first:
+            if near or self.form is None or self.linear or self._firedrake_first:
                 raise
-        return self._polish(system, guess, self._solve_externally(system, guess))
+        return self._solve_and_polish(system, guess)
 
     def _solve_by_newton(self, system: NonlinearSystem, guess: Array, near: bool) -> SolveResult:
         """Solve by our own Newton's method, which is a single step if the equation is linear."""
         solver = system.solver_at(guess)
         guess = self._fix_nullspace_part(system, solver, guess)
-        if self._linear:
+        if self.linear:
             u, defect = self._one_step(system, solver, guess)
             if system.is_at_rounding(solver, defect, u).all():
                 return u, solver
@@ -119,33 +119,34 @@ class NonlinearSolver:
 
         The defect comes from a product with the matrix where that is exact, since an assembly costs more.
         """
-        local = self._equation.local_rows
-        norms = self._equation.fields.norms
+        local = self.equation.local_rows
+        norms = self.equation.fields.norms
         before = system.defect(guess)
         step = system.correction(solver, before)
         u = guess - step
-        if self._affine and np.all(norms(local(guess)) <= MAX_GUESS_RATIO * norms(local(u))):
+        if self.affine and np.all(norms(local(guess)) <= MAX_GUESS_RATIO * norms(local(u))):
             return u, before - solver.times(local(step))
         return u, system.defect(u)
 
     def _solve_externally(self, system: NonlinearSystem, guess: Array) -> Array:
         """Return the state from the user's ``forward`` function if there is one, and else from Firedrake's solver."""
         attempts = self._firedrake_solver.attempts if self._setting.forward is None else [self._setting.forward]
-        return solve_in_place(self._equation, attempts, system.given, guess)
+        return solve_in_place(self.equation, attempts, system.given, guess)
 
-    def _polish(self, system: NonlinearSystem, guess: Array, u: Array) -> SolveResult:
-        """Go on by Newton's method from another solver's ``u``, which it reached from ``guess``.
+    def _solve_and_polish(self, system: NonlinearSystem, guess: Array) -> SolveResult:
+        """Solve from ``guess`` by the user's function or Firedrake's solver, and go on by Newton's method.
 
         That solver's tolerance may be loose, or a large field may hide a small one.
         """
-        if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
+        u = self._solve_externally(system, guess)
+        if self.costly and not self.equation.may_have_nullspace and self._is_reduced(system, guess, u):
             return u, None
         try:
             return self._solve_by_newton(system, u, near=True)
         except SolveError:
             if not self._is_reduced(system, guess, u):
                 raise
-        if self._equation.may_have_nullspace:
+        if self.equation.may_have_nullspace:
             u = self._fix_nullspace_part(system, system.solver_at(u), u)
         return u, None
 
@@ -160,7 +161,7 @@ class NonlinearSolver:
 
         For a field whose equations held at the guess, the reference is a rough state between the two.
         """
-        norms = self._equation.fields.norms
+        norms = self.equation.fields.norms
         rough = guess + (u - guess) * np.cos(np.arange(len(u)))
         before = np.fmax(norms(system.defect(guess)), 1e-3 * norms(system.defect(rough)))
         return bool(np.all(norms(system.defect(u)) <= RESIDUAL_REDUCTION * before))
@@ -168,7 +169,7 @@ class NonlinearSolver:
     @cached_property
     def _firedrake_solver(self) -> FiredrakeSolver:
         """Return Firedrake's solver. A linear equation needs it only for a comparison, so its matrix is not kept."""
-        return FiredrakeSolver(self._equation, self._form, keep=not self._linear)
+        return FiredrakeSolver(self.equation, self.form, keep=not self.linear)
 
     def _compare_with_user_solver(self, system: NonlinearSystem, guess: Array) -> None:
         """Refuse, or warn of, a solver of the user's whose result is not the solution of the equation."""
@@ -181,7 +182,7 @@ class NonlinearSolver:
                     "residual of what it solves, or give it as a Simulation"
                 )
             return
-        self._takes_fixed_steps = not self._linear and not self._firedrake_solver.tested_convergence
+        self._takes_fixed_steps = not self.linear and not self._firedrake_solver.tested_convergence
         if gap and self._takes_fixed_steps:
             raise InputError(
                 f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
@@ -204,4 +205,4 @@ class NonlinearSolver:
         if solver.projector is not None:
             theirs = solver.projector.with_nullspace_part(theirs, solution)
         rounding = system.correction(solver, system.defect(solution))
-        return significant_difference(self._equation.space, theirs - solution, [solution, guess], rounding)
+        return significant_difference(self.equation.space, theirs - solution, [solution, guess], rounding)

@@ -135,10 +135,7 @@ class UFLEquation(Equation):
             )
             return direct()
 
-        variables = self.setting.variables
-        return UserOptionsSolver(
-            self._jacobian, self.bcs, variables, self.state, options, self.fields, self.solve_timer, make_fallback
-        )
+        return UserOptionsSolver(self, self._jacobian, options, make_fallback)
 
     def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:
         """Return J_u as a PETSc matrix with the Dirichlet conditions applied. The next call overwrites it."""

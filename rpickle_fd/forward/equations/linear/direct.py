@@ -1,6 +1,7 @@
 """Direct solves, by the cheapest factorization that suits a matrix, with safer ones to fall back on."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -202,30 +203,31 @@ def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:
     return result
 
 
+@dataclass(eq=False)
 class DirectSolver:
     """The :class:`LinearSolver` for users who gave no options. It factors a copy of what ``assemble`` returns.
 
     With a ``projector``, some rows and columns are pinned to make the matrix regular.
     """
 
+    assemble: Callable[[StepInputs, Array], Any]
+    fields: FieldPartition
+    projector: NullspaceProjector | None
     direct = True
-
-    def __init__(
-        self, assemble: Callable[[StepInputs, Array], Any], fields: FieldPartition, projector: NullspaceProjector | None
-    ) -> None:
-        self._assemble = assemble
-        self._fields = fields
-        self._projector = projector
-        self._matrix: Any = None
+    _matrix: Any = None
 
     def move_to(self, given: StepInputs, u: Array) -> None:
-        assembled = self._assemble(given, u)
+        assembled = self.assemble(given, u)
         if self._matrix is None:
-            self._allocate(assembled)
+            self._matrix = assembled.duplicate()
+            self._pinned = self._matrix if self.projector is None else assembled.duplicate()
+            self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self._times = MatrixProduct(self._matrix)
+            self._factorization = Factorization(self._pinned, self.fields)
         assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self._projector is not None:
+        if self.projector is not None:
             assembled.copy(self._pinned, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._pinned.zeroRowsColumns(self._projector.global_pins, 1.0)
+            self._pinned.zeroRowsColumns(self.projector.global_pins, 1.0)
         self._factorization.factor()
         self.symmetric = self._factorization.symmetric
 
@@ -233,9 +235,9 @@ class DirectSolver:
         return self._times(vector, transposed)
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        if self._projector is not None:
+        if self.projector is not None:
             right = right.copy()
-            right[self._projector.pins] = 0.0
+            right[self.projector.pins] = 0.0
         return self._factorization.solve(right, transposed)
 
     def fall_back(self) -> Self | None:
@@ -244,11 +246,3 @@ class DirectSolver:
     def release_memory(self) -> None:
         if self._matrix is not None:
             self._factorization.release_memory()
-
-    def _allocate(self, like: Any) -> None:
-        """Make the solver's own matrices, with the pattern of ``like``."""
-        self._matrix = like.duplicate()
-        self._pinned = self._matrix if self._projector is None else like.duplicate()
-        self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._times = MatrixProduct(self._matrix)
-        self._factorization = Factorization(self._pinned, self._fields)

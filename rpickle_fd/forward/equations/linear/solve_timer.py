@@ -15,7 +15,7 @@ PATIENCE = 5.0
 class DirectSolveCost:
     """The seconds that a factorization would take for each ``matrix`` and each ``solve``.
 
-    ``wins`` is called once if the iterations are far slower, with their seconds and those of the factorization.
+    ``on_slowdown`` is called once if the iterations are far slower, with their seconds and the factorization's.
     """
 
     matrix: float

@@ -1,6 +1,6 @@
 """Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -11,16 +11,15 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.expressions import bc_with_value
-from rpickle_fd.forward.forms.variables import StepInputs, TimeConstants, Variable, Variables
-from rpickle_fd.forward.spaces.fields import FieldPartition
+from rpickle_fd.forward.forms.variables import StepInputs, TimeConstants
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices, ready_to_solve
 from .direct import MatrixProduct, SymmetryProbe, solve_block
 from .handle import LinearSolver
-from .solve_timer import IterativeSolveTimer
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
@@ -33,33 +32,24 @@ TOLERATED_REASONS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
 class UserOptionsSolver:
     """A :class:`LinearSolver` that runs Firedrake's with the user's options, so that any preconditioner works.
 
-    It has its own copies of the ``variables`` and the ``state``, which a matrix-free operator reads at every product.
+    It has its own copies of the equation's variables and state, which a matrix-free operator reads at every product.
     """
 
     @no_annotations
     def __init__(
-        self,
-        jacobian: Any,
-        bcs: Sequence[fd.DirichletBC],
-        variables: Variables,
-        state: Variable,
-        options: SolverOptions,
-        fields: FieldPartition,
-        solve_timer: IterativeSolveTimer,
-        make_fallback: Callable[[], LinearSolver],
+        self, equation: Equation, jacobian: Any, options: SolverOptions, make_fallback: Callable[[], LinearSolver]
     ) -> None:
-        self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
-        self._state = state
+        self._equation = equation
+        variables = equation.setting.variables
+        self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, equation.state])}
         self._clock = (variables.clock or TimeConstants()).copy()
-        self._fields = fields
-        self._stopwatch = solve_timer
         self._make_fallback = make_fallback
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
             mapping |= dict(zip(variables.clock.constants, self._clock.constants, strict=True))
         self._jacobian = ufl.replace(jacobian, mapping)
         self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
-        self._bcs = [bc_with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
+        self._bcs = [bc_with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in equation.bcs]
         self._solvers: dict[bool, Any] = {}
         self._assembled: set[bool] = set()
         self._used: set[bool] = set()
@@ -76,20 +66,20 @@ class UserOptionsSolver:
             self._probe = None
         self._point = given, u
         self._has_failed = True  # Until the set-up has ended.
-        values = given.with_value(self._state, u).values
+        values = given.with_value(self._equation.state, u).values
         for ours, own in self._copies.items():
             own.set(values[ours])
         self._clock.set(given.time_level)
         self._assembled.clear()
-        self._stopwatch.count_matrix()
+        self._equation.solve_timer.count_matrix()
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
             matrix = ksp.getOperators()[0]
-            if self._state.space.numbers:
+            if self._equation.space.numbers:
                 # In Firedrake 2026.10, the transpose of an assembled row of a number acts only on the first rank,
                 # and overwrites the products of the other blocks.
                 matrix = fd.assemble(self._jacobian, bcs=self._bcs, mat_type="matfree").petscmat
-            self._probe = SymmetryProbe(matrix, self._fields)
+            self._probe = SymmetryProbe(matrix, self._equation.fields)
             self._times = MatrixProduct(matrix)
         self.symmetric = self._probe.inspect()[0]
         self.direct = ksp.getType() == "preonly"
@@ -132,7 +122,7 @@ class UserOptionsSolver:
         """Return the context that times a solve. A solver's first is not timed, as it may compile kernels."""
         is_first = transposed not in self._used
         self._used.add(transposed)
-        return nullcontext() if is_first else self._stopwatch.solving()
+        return nullcontext() if is_first else self._equation.solve_timer.solving()
 
     @no_annotations
     def _solver(self, transposed: bool) -> Any:
@@ -152,7 +142,7 @@ class UserOptionsSolver:
     def _make_solver(self, transposed: bool) -> Any:
         """Return a new ``LinearVariationalSolver`` for J_u or its transpose, with tightened tolerances."""
         options = self._options
-        state = self._copies[self._state]
+        state = self._copies[self._equation.state]
         a = self._jacobian
         aP = options.Jp
         keywords = options.keywords(options.linear)

@@ -19,7 +19,6 @@ from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.forms.assemblers import CachedAssembler
 from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable
 from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian
-from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.petsc_options import inserted_options
 from .residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual, sparse_approximation
@@ -77,9 +76,9 @@ class TapedEquation(Equation):
         return whole
 
     def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver:
-        return TapedJacobianSolver(self._square_jacobian, self.fields, projector)
+        return TapedJacobianSolver(self, projector)
 
-    def _square_jacobian(self, given: StepInputs, u: Array) -> tuple[Operator, sp.csr_matrix]:
+    def square_jacobian(self, given: StepInputs, u: Array) -> tuple[Operator, sp.csr_matrix]:
         """Return J_u without the Dirichlet columns, and a sparse matrix that equals or approximates it."""
         J_u = self.jacobian(self.state, given, u)
         near = sparse_approximation(J_u)[:, self.free]
@@ -91,30 +90,24 @@ class TapedEquation(Equation):
 class TapedJacobianSolver:
     """The :class:`LinearSolver` of a taped equation: a factorization if J_u is sparse, and else GMRES.
 
-    ``jacobian`` gives the square J_u, and a sparse matrix that equals or else preconditions it.
+    A sparse approximation of J_u preconditions GMRES.
     """
 
-    def __init__(
-        self,
-        jacobian: Callable[[StepInputs, Array], tuple[Operator, sp.csr_matrix]],
-        fields: FieldPartition,
-        projector: NullspaceProjector | None,
-    ) -> None:
-        self._jacobian = jacobian
-        self._fields = fields
-        self._pinned = np.zeros(len(fields.labels))
+    def __init__(self, equation: TapedEquation, projector: NullspaceProjector | None) -> None:
+        self._equation = equation
+        self._pinned = np.zeros(len(equation.rows))
         if projector is not None:
             self._pinned[projector.pins] = 1.0
 
     def move_to(self, given: StepInputs, u: Array) -> None:
-        self._operator, near = self._jacobian(given, u)
+        self._operator, near = self._equation.square_jacobian(given, u)
         if self._pinned.any():
             kept = sp.diags(1 - self._pinned)
             near = (kept @ near @ kept + sp.diags(self._pinned)).tocsr()
         near.sort_indices()
         csr = near.indptr.astype(PETSc.IntType), near.indices.astype(PETSc.IntType), near.data
         matrix = PETSc.Mat().createAIJ(near.shape, csr=csr, comm=PETSc.COMM_SELF)
-        self._near = Factorization(matrix, self._fields)
+        self._near = Factorization(matrix, self._equation.fields)
         self._near.factor()
         self.direct = sp.issparse(self._operator)
         self.symmetric = self.direct and self._near.symmetric
