@@ -25,11 +25,7 @@ class CLibrary:
 
     def __call__(self, name: str, *arguments: Argument) -> int:
         """Call the C function ``name``. Arrays must be contiguous, and of the type that it expects."""
-        return int(self.function(name)(*map(_to_ctypes, arguments)))
-
-    def function(self, name: str) -> Any:
-        """Return the ctypes function ``name``, for a caller that converts its own arguments."""
-        return getattr(self._compiled, name)
+        return int(getattr(self._compiled, name)(*map(_to_ctypes, arguments)))
 
     @cached_property
     def _compiled(self) -> Any:

@@ -55,29 +55,19 @@ class CachedAssembler:
         loops = self._assembler.parloops(self._tensor)
         if not loops or not all(map(has_direct_kernel, loops)):
             return None
-        return (_matrix_reassembly if hasattr(self._tensor, "petscmat") else _vector_reassembly)(self._tensor, loops)
+        if not hasattr(self._tensor, "petscmat"):
+            return partial(_refill_vector, list(self._tensor.dat), [direct_kernel(loop) for loop in loops])
+        places = EntryPositions(self._tensor.petscmat, loops)
+        self._tensor.M.assemble()
+        return partial(places.assemble, [direct_kernel(loop, places.stand_in) for loop in loops])
 
 
-def _vector_reassembly(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
-    """Return a function that zeroes ``vector`` and runs the compiled ``loops`` that add to it."""
-    kernels = [direct_kernel(loop) for loop in loops]
-    dats = list(vector.dat)
-
-    def assemble() -> None:
-        for dat in dats:
-            dat.data_wo.fill(0.0)
-        for loop in kernels:
-            loop()
-
-    return assemble
-
-
-def _matrix_reassembly(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
-    """Return a function that refills ``matrix`` by the compiled ``loops``, with no search for its entries."""
-    places = EntryPositions(matrix.petscmat, loops)
-    matrix.M.assemble()
-    kernels = [direct_kernel(loop, places.stand_in) for loop in loops]
-    return lambda: places.assemble(kernels)
+def _refill_vector(dats: Sequence[Any], kernels: Sequence[Callable[[], object]]) -> None:
+    """Zero the ``dats`` of a vector, and run the compiled ``kernels`` that add to them."""
+    for dat in dats:
+        dat.data_wo.fill(0.0)
+    for kernel in kernels:
+        kernel()
 
 
 def make_assembler(

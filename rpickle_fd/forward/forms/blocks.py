@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from rpickle_fd.forward.spaces.matrices import MatrixReader, row_positions
+from rpickle_fd.forward.spaces.matrices import MatrixReader
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from .assemblers import make_assembler
@@ -48,9 +48,10 @@ class GatheredBlock:
             values = self._fields[0].gather(tensor) if self._fields else np.array(tensor)
             return sp.csr_matrix(values.reshape(-1, self._shape[1])[self._kept])
         if self._read is None:
-            rows = row_positions(self._fields[0], self._kept)
-            columns = self._fields[1]
-            self._read = MatrixReader(columns, tensor, rows, columns.positions, self._shape)
+            rows, columns = self._fields
+            among_kept = np.full(rows.size, -1)
+            among_kept[self._kept] = np.arange(len(self._kept))
+            self._read = MatrixReader(columns, tensor, among_kept[rows.positions], columns.positions, self._shape)
         return self._read(tensor)
 
 

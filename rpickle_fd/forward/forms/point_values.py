@@ -6,7 +6,6 @@ of a variable is a sparse matrix times its values, and UFL differentiates the po
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import firedrake as fd
@@ -70,6 +69,7 @@ class PointValues(Generic[Key]):
         for constant, values in (by_point or {}).items():
             mapping[constant] = fd.Function(self._V, val=np.array(values))
         self._expression = ufl.replace(expression, mapping)
+        self._interpolators: dict[int, tuple[Any, fd.Function]] = {}
 
         used = set(extract_coefficients(self._expression))
         owners = {variable.function: variable for variable in variables}
@@ -86,13 +86,12 @@ class PointValues(Generic[Key]):
 
     def values(self, arrays: Mapping[Key, Array]) -> Array:
         """Return the expression at each point."""
-        return self._evaluate(self._value, arrays)[:, 0]
+        return self._derivatives(0, arrays)[:, 0]
 
     def jacobian(self, arrays: Mapping[Key, Array]) -> dict[Key, sp.csr_matrix]:
         """Return the derivative with respect to each array on which the values depend."""
         blocks: dict[Key, sp.csr_matrix] = {}
-        slopes = self._evaluate(self._first, arrays).T if self._features else []
-        for slope, feature in zip(slopes, self._features, strict=True):
+        for slope, feature in zip(self._derivatives(1, arrays).T, self._features, strict=True):
             for key, matrix in feature.matrices.items():
                 blocks[key] = blocks.get(key, 0) + sp.diags(slope) @ matrix
         return blocks
@@ -100,8 +99,7 @@ class PointValues(Generic[Key]):
     def hvp(self, arrays: Mapping[Key, Array], weights: Array) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
         """Return a function that applies the Hessian of weights·values to changes of some of the arrays."""
         size = len(self._features)
-        second = self._evaluate(self._second, arrays) if size else np.empty((self._count, 0))
-        second = (weights[:, None] * second).reshape(self._count, size, size)
+        second = (weights[:, None] * self._derivatives(2, arrays)).reshape(self._count, size, size)
 
         def apply(changes: Mapping[Key, Array]) -> dict[Key, Array]:
             moved = {
@@ -119,36 +117,25 @@ class PointValues(Generic[Key]):
         return apply
 
     @no_annotations
-    def _evaluate(self, interpolation: tuple[Any, fd.Function], arrays: Mapping[Key, Array]) -> Array:
-        """Set the features from ``arrays``, run an ``interpolation``, and return its row for each point."""
+    def _derivatives(self, order: int, arrays: Mapping[Key, Array]) -> Array:
+        """Return a row for each point, with the expression's derivatives of this ``order`` by the features."""
+        if order and not self._features:
+            return np.empty((self._count, 0))
+        if order not in self._interpolators:
+            self._interpolators[order] = self._make_interpolator(order)
         for feature in self._features:
             feature.holder.dat.data_wo[:] = feature.evaluate(arrays)
-        interpolator, result = interpolation
+        interpolator, result = self._interpolators[order]
         interpolator.assemble(tensor=result)
         return result.dat.data_ro.reshape(self._count, -1).copy()
 
-    def _derivatives(self, expression: Any) -> list[Any]:
-        """Return the derivative of ``expression`` by each feature."""
-        return [scalar_derivative(expression, feature.holder) for feature in self._features]
-
-    def _make_interpolator(self, entries: list[Any]) -> tuple[Any, fd.Function]:
-        """Return an interpolator that evaluates the scalar ``entries`` at all points, and its target."""
+    def _make_interpolator(self, order: int) -> tuple[Any, fd.Function]:
+        """Return an interpolator that evaluates the derivatives of this ``order`` at all points, and its target."""
+        entries = [self._expression]
+        for _ in range(order):
+            entries = [scalar_derivative(entry, feature.holder) for entry in entries for feature in self._features]
         result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
         return fd.get_interpolator(fd.interpolate(ufl.as_vector(entries), result.function_space())), result
-
-    @cached_property
-    def _value(self) -> tuple[Any, fd.Function]:
-        return self._make_interpolator([self._expression])
-
-    @cached_property
-    def _first(self) -> tuple[Any, fd.Function]:
-        return self._make_interpolator(self._derivatives(self._expression))
-
-    @cached_property
-    def _second(self) -> tuple[Any, fd.Function]:
-        return self._make_interpolator(
-            [entry for slope in self._derivatives(self._expression) for entry in self._derivatives(slope)]
-        )
 
 
 def _features(expression: Any) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import firedrake as fd
@@ -51,11 +52,9 @@ class AssembledFunctional(ExplicitOperation):
         self.variables.set(given)
         chosen = [variable for variable in self.variables.items if variable in wanted]
         blocks = {}
-        for index, row in enumerate(chosen):
-            for column in chosen[index:]:
-                block = self._second_block(row, column)
-                if block.vanishes:
-                    continue
+        for row, column in combinations_with_replacement(chosen, 2):
+            block = self._second_block(row, column)
+            if not block.vanishes:
                 blocks[row, column] = block()
                 if column is not row:
                     blocks[column, row] = blocks[row, column].T
@@ -164,12 +163,11 @@ class ScalarExpression(ExplicitOperation):
         return np.array([[self._evaluate(self._derivatives[variable], given)]])
 
     def hessian(self, given: StepInputs, multiplier: Array, wanted: Collection[Variable]) -> BlockHessian:
-        pairs = [(row, column) for row in wanted for column in wanted]
-        entries = [
-            multiplier[0] * self._evaluate(scalar_derivative(self._derivatives[row], column.function), given)
-            for row, column in pairs
-        ]
-        return BlockHessian({pair: sp.csr_matrix([[entry]]) for pair, entry in zip(pairs, entries, strict=True)})
+        blocks = {}
+        for row, column in product(wanted, repeat=2):
+            second = self._evaluate(scalar_derivative(self._derivatives[row], column.function), given)
+            blocks[row, column] = sp.csr_matrix([[multiplier[0] * second]])
+        return BlockHessian(blocks)
 
     def _evaluate(self, expression: Any, given: StepInputs) -> float:
         self.variables.set(given)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -20,10 +21,11 @@ from rpickle_fd.runtime.errors import InputError, NoSecondDerivativeError, Solve
 from .base import ExplicitOperation, InputHessian
 
 
+@dataclass(eq=False)
 class TapedBlock(ExplicitOperation):
     """The operation whose value is one output of a pyadjoint block.
 
-    Args:
+    Attributes:
         block: a copy of the block whose block variables are private.
         output: the block variable of the value, which is in ``space``.
         substitutes: for each dependency that is a Function or a number, the private object with its value.
@@ -32,26 +34,19 @@ class TapedBlock(ExplicitOperation):
         name: names the block in messages.
     """
 
-    def __init__(
-        self,
-        block: pyadjoint.Block,
-        output: BlockVariable,
-        space: Space,
-        substitutes: Mapping[BlockVariable, Any],
-        variables: Variables,
-        as_recorded: Callable[[], AbstractContextManager[None]],
-        name: str,
-    ) -> None:
-        super().__init__(variables)
-        self._block = block
-        self._output = output
-        self._space = space
-        self._substitutes = substitutes
-        self._as_recorded = as_recorded
-        self._name = name
+    block: pyadjoint.Block
+    output: BlockVariable
+    space: Space
+    substitutes: Mapping[BlockVariable, Any]
+    variables: Variables
+    as_recorded: Callable[[], AbstractContextManager[None]]
+    name: str
+
+    def __post_init__(self) -> None:
+        super().__init__(self.variables)
         self._records = {
             variable: record
-            for record, ours in substitutes.items()
+            for record, ours in self.substitutes.items()
             for variable in self.inputs
             if variable.function is ours
         }
@@ -62,9 +57,9 @@ class TapedBlock(ExplicitOperation):
     @no_annotations
     def value(self, given: StepInputs) -> Array:
         self._loaded = None
-        with self._as_recorded():
+        with self.as_recorded():
             self._load(given)
-        return _to_array(self._output.saved_output, self._space)
+        return _to_array(self.output.saved_output, self.space)
 
     def jacobian(self, variable: Variable, given: StepInputs) -> Operator:
         """Return the derivative with respect to ``variable`` as an operator.
@@ -77,7 +72,7 @@ class TapedBlock(ExplicitOperation):
 
         @cache
         def dense() -> Array:
-            size = self._space.size
+            size = self.space.size
             return np.array([adjoint_action(np.eye(1, size, row)) for row in range(size)])
 
         def tangent_action(change: Array) -> Array:
@@ -91,7 +86,7 @@ class TapedBlock(ExplicitOperation):
         if variable not in self._tested:
             self._tested.add(variable)
             self._require_adjoint_consistency(variable, given)
-        return LinearOperator((self._space.size, variable.space.size), tangent_action, adjoint_action, dtype=float)
+        return LinearOperator((self.space.size, variable.space.size), tangent_action, adjoint_action, dtype=float)
 
     def hessian(self, given: StepInputs, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
         def apply(changes: InputArrays) -> InputArrays:
@@ -107,7 +102,7 @@ class TapedBlock(ExplicitOperation):
         """Refuse a block whose adjoint is not the transpose of its tangent, if it has both."""
         rng = random_stream(0, "transposes")
         change = rng.standard_normal(variable.space.size)
-        weights = rng.standard_normal(self._space.size)
+        weights = rng.standard_normal(self.space.size)
         try:
             forward = weights * self._tangent(given, {variable: change})
         except NotImplementedError:
@@ -115,7 +110,7 @@ class TapedBlock(ExplicitOperation):
         backward = change * self._adjoint(given, weights, [variable])[variable]
         if abs(forward.sum() - backward.sum()) > SIGNIFICANT * np.linalg.norm(np.concatenate([forward, backward])):
             raise InputError(
-                f"pyadjoint's tangent and adjoint of {self._name} disagree, so one of them is wrong. If it "
+                f"pyadjoint's tangent and adjoint of {self.name} disagree, so one of them is wrong. If it "
                 "interpolates an expression that jumps between cells, use project"
             )
 
@@ -124,44 +119,44 @@ class TapedBlock(ExplicitOperation):
         if given is self._loaded:
             return
         self.variables.set(given)
-        for record, ours in self._substitutes.items():
+        for record, ours in self.substitutes.items():
             record.checkpoint = _copy_as_type(record.output, ours)
-        for record in self._block.get_outputs():
+        for record in self.block.get_outputs():
             record.checkpoint = None
-            record.is_control_dependent = record is self._output
+            record.is_control_dependent = record is self.output
         try:
-            self._block.recompute()
+            self.block.recompute()
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve failed: {error}") from None
         except NotImplementedError:
-            raise InputError(f"pyadjoint cannot evaluate {self._name} again: it has no recompute_component") from None
+            raise InputError(f"pyadjoint cannot evaluate {self.name} again: it has no recompute_component") from None
         self._loaded = given
 
     @no_annotations
     def _tangent(self, given: StepInputs, changes: InputArrays) -> Array:
         """Return the change of the value for ``changes`` of some inputs."""
-        with self._as_recorded():
+        with self.as_recorded():
             self._load(given)
-            self._block.reset_variables(("tlm",))
+            self.block.reset_variables(("tlm",))
             for variable, change in changes.items():
                 record = self._records[variable]
                 record.tlm_value = _to_tape_object(change, variable.space, record.output)
-            self._block.evaluate_tlm(markings=True)
-        return _to_array(self._output.tlm_value, self._space)
+            self.block.evaluate_tlm(markings=True)
+        return _to_array(self.output.tlm_value, self.space)
 
     @no_annotations
     def _adjoint(self, given: StepInputs, weights: Array, wanted: Collection[Variable]) -> InputArrays:
         """Return the gradient of weights·value by the ``wanted`` inputs."""
-        with self._as_recorded():
+        with self.as_recorded():
             self._load(given)
-            self._block.reset_variables(("adjoint",))
+            self.block.reset_variables(("adjoint",))
             for variable, record in self._records.items():
                 record.is_control_dependent = variable in wanted
-            self._output.adj_value = _to_tape_object(weights, self._space, self._output.output, dual=True)
+            self.output.adj_value = _to_tape_object(weights, self.space, self.output.output, dual=True)
             try:
-                self._block.evaluate_adj(markings=True)
+                self.block.evaluate_adj(markings=True)
             except NotImplementedError:
-                raise InputError(f"pyadjoint cannot differentiate {self._name}: it has no adjoint") from None
+                raise InputError(f"pyadjoint cannot differentiate {self.name}: it has no adjoint") from None
         return {variable: _to_array(self._records[variable].adj_value, variable.space) for variable in wanted}
 
     @no_annotations
@@ -170,15 +165,15 @@ class TapedBlock(ExplicitOperation):
     ) -> InputArrays:
         """Return the Hessian of multiplier·value times one vector of ``changes``."""
         self._adjoint(given, multiplier, wanted)
-        self._block.reset_variables(("hessian",))
-        self._output.hessian_value = _to_tape_object(0 * multiplier, self._space, self._output.output, dual=True)
+        self.block.reset_variables(("hessian",))
+        self.output.hessian_value = _to_tape_object(0 * multiplier, self.space, self.output.output, dual=True)
         try:
             self._tangent(given, changes)
-            with self._as_recorded():
-                self._block.evaluate_hessian(markings=True)
+            with self.as_recorded():
+                self.block.evaluate_hessian(markings=True)
         except NotImplementedError:
             raise NoSecondDerivativeError(
-                f"this needs second derivatives, and {self._name} has none: use the default method"
+                f"this needs second derivatives, and {self.name} has none: use the default method"
             ) from None
         return {variable: _to_array(self._records[variable].hessian_value, variable.space) for variable in wanted}
 

@@ -46,10 +46,3 @@ class RowReader:
         rows = copy.copy(self._numbered)  # SciPy's constructor would check the pattern again.
         rows.data = entries_of(matrix, rows.nnz).take(rows.data)
         return rows
-
-
-def row_positions(space: Space, free: Array) -> Array:
-    """Return, for each of Firedrake's rows, its index among the ``free`` ones, or -1."""
-    place = np.full(space.size, -1)
-    place[free] = np.arange(len(free))
-    return place[space.positions]

@@ -60,7 +60,7 @@ class Space:
         self.blocks: list[slice] = []
         #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
         self.block_positions: list[Array] = []
-        held = []
+        self._held: list[Array] = []
         points = []
         start = 0
         for sub in V.subspaces:
@@ -68,17 +68,16 @@ class Space:
             width = sub.block_size
             order = (order[:, None] * width + np.arange(width)).ravel()
             position = start + np.argsort(order)
-            is_number = is_real(sub.ufl_element())
-            held.append(position if is_number else position[slice(*sub.dof_dset.layout_vec.getOwnershipRange())])
+            mine = slice(None) if is_real(sub.ufl_element()) else slice(*sub.dof_dset.layout_vec.getOwnershipRange())
+            self._held.append(position[mine])
             points.append(np.repeat(where, width, axis=0)[order])
             self.block_positions.append(position)
             self.blocks.append(slice(start, start + len(order)))
             start += len(order)
         self.size = start
         self.points = np.concatenate(points)
-        self._held = held
         #: The position here of each value that this rank has of a Function: those that it owns, and every number.
-        self.held = np.concatenate(held)
+        self.held = np.concatenate(self._held)
         self._is_owned: Array | slice = slice(None)
         if self.numbers and self.comm.rank > 0:
             self._is_owned = ~np.isin(self.held, [self.blocks[block].start for block in self.numbers])
