@@ -13,8 +13,7 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.collectives import allgather_rows
 from .clouds import is_cloud, point_numbers
 from .elements import is_nodal, is_real, is_vertically_constant, scalar_element
-from .embedding import Embedding, has_upright_columns
-from .periods import periods
+from .embedding import Embedding, has_upright_columns, periods
 from .real_space import interpolate_into
 
 
