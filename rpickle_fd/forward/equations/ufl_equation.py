@@ -1,7 +1,8 @@
 """An equation whose residual is a plain form, which UFL differentiates."""
 
 from collections.abc import Collection
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -41,7 +42,7 @@ class UFLEquation(Equation):
         self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
         self._vector = CachedAssembler(integrals)
         self._differentiable = with_fixed_degrees(integrals)
-        self._blocks: dict[Variable, _JacobianBlock] = {}
+        self.jacobian_block = cache(self._make_jacobian_block)
         self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
         self._matrix = make_assembler(self._jacobian, [space, space], self.bcs, self.fixed)
         #: A factor serves for as long as the matrix does not change.
@@ -83,13 +84,10 @@ class UFLEquation(Equation):
 
         return block.known.get(given, assembled)
 
-    def jacobian_block(self, variable: Variable) -> "_JacobianBlock":
-        """Return the cached assembler of the derivative with respect to ``variable``."""
-        if variable not in self._blocks:
-            sources = self._sources.derivative(variable)
-            form = self.derivative_form(variable)
-            self._blocks[variable] = _JacobianBlock(form, sources, variable, self.space, self._variables)
-        return self._blocks[variable]
+    def _make_jacobian_block(self, variable: Variable) -> "_JacobianBlock":
+        """Return a new assembler of the derivative with respect to ``variable``."""
+        sources = self._sources.derivative(variable)
+        return _JacobianBlock(self.derivative_form(variable), sources, variable, self.space, self._variables)
 
     def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
         self.set(given, u)
@@ -104,13 +102,11 @@ class UFLEquation(Equation):
         self.space.scatter(multiplier, self._direction)
         blocks = dict(self._weighted.second_derivatives(given.with_value(self.state, u), [*wanted, self.state]).blocks)
         self.set(given, u)
-        for row in wanted:
-            for column in wanted:
-                second = self._sources.derivative(row).derivative(column)
-                if second:
-                    own_rows = self.space.owned_part(second.values())
-                    entry = allreduce_sum(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
-                    blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
+        for row, column in product(wanted, repeat=2):
+            if second := self._sources.derivative(row).derivative(column):
+                own_rows = self.space.owned_part(second.values())
+                entry = allreduce_sum(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
+                blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
         return BlockHessian(blocks)
 
     def gather_rows(self, local: Array) -> Array:

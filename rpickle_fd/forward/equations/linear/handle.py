@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -111,10 +112,6 @@ class SolverHandle:
             return residual
         return self.projector.range_part(residual, transposed, self._solver.symmetric)
 
-    def _is_verified(self, transposed: bool) -> bool:
-        """Return whether no further test is needed: with one field, one test covers every right-hand side."""
-        return self._rows.fields.count == 1 and self._test_key([True], transposed) in self._passed
-
     def _test_key(self, reached: Iterable[bool], transposed: bool) -> tuple[bool, ...]:
         """Return the key of a test whose right-hand side is nonzero in the fields ``reached``."""
         return transposed and not self._solver.symmetric, *reached
@@ -123,8 +120,8 @@ class SolverHandle:
         """Refine each column of ``solution`` in place, and return whether all pass the residual test."""
         columns = [(right, solution)] if right.ndim == 1 else zip(right.T, solution.T, strict=True)
         for its_right, its_solution in columns:
-            if self._is_verified(transposed):
-                break
+            if self._rows.fields.count == 1 and self._test_key([True], transposed) in self._passed:
+                break  # With one field, one test covers every right-hand side.
             if not self._refine(its_right, its_solution, transposed):
                 return False
         return True
@@ -168,26 +165,24 @@ class SolverHandle:
         return self.projector.project_solution(solution, transposed, self._solver.symmetric)
 
 
+@dataclass(frozen=True, eq=False)
 class SolverPool:
     """Keeps as many solvers as there are points in use at once, so that symbolic work is done only that often."""
 
-    def __init__(
-        self, make: Callable[[], LinearSolver], rows: RowScaling, projector: NullspaceProjector | None
-    ) -> None:
-        self._make = make
-        self._rows = rows
-        self.projector = projector
-        self.solvers: list[LinearSolver] = []
-        self._idle = bytearray()
+    make: Callable[[], LinearSolver]
+    rows: RowScaling
+    projector: NullspaceProjector | None
+    solvers: list[LinearSolver] = field(default_factory=list)
+    _idle: bytearray = field(default_factory=bytearray)
 
     def acquire(self, given: StepInputs, u: Array) -> SolverHandle:
         """Return a handle to an idle or new solver, set up for J_u at these inputs and this state. Collective."""
         index = self._first_idle()
         if index == len(self.solvers):
-            self.solvers.append(self._make())
+            self.solvers.append(self.make())
             self._idle.append(False)
         self._idle[index] = False
-        handle = SolverHandle(self.solvers[index], self._rows, self.projector)
+        handle = SolverHandle(self.solvers[index], self.rows, self.projector)
         weakref.finalize(handle, _mark_idle, weakref.ref(self.solvers[index]), self._idle, index)
         self.solvers[index].move_to(given, u)
         return handle
@@ -195,7 +190,7 @@ class SolverPool:
     def _first_idle(self) -> int:
         """Return the index of the first solver that is idle on all ranks, or else the number of solvers."""
         idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
-        self._rows.fields.comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect garbage at different times.
+        self.rows.fields.comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect garbage at different times.
         return int(np.argmax(idle))
 
 

@@ -1,8 +1,9 @@
 """A residual and its derivatives from pyadjoint, on a private tape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -30,13 +31,14 @@ WIDEST_STENCIL = 2
 PARAMETER, STATE = 0, 1
 
 
+@dataclass(eq=False)
 class TapedResidual:
     """R(y, u) for any function that pyadjoint can tape. Every method is collective.
 
     Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction of each
     field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
 
-    Args:
+    Attributes:
         function: takes the Functions y and u, and returns a 1-form or a Cofunction.
         fields: the Functions y and u with which it is recorded.
         spaces: the spaces of y and u.
@@ -45,32 +47,27 @@ class TapedResidual:
             be replaced by copies, have the values that the model was compiled with. Every sweep runs inside it.
     """
 
-    def __init__(
-        self,
-        function: Callable[[Any, Any], Any],
-        fields: tuple[Any, Any],
-        spaces: tuple[Space, Space],
-        free: Array,
-        with_snapshot: Callable[[], AbstractContextManager[None]],
-    ) -> None:
-        self._function = function
-        self._spaces = spaces
-        self._free = free
-        self._with_snapshot = with_snapshot
-        with with_snapshot():
-            self._functional = _record(function, fields, spaces[STATE])
+    function: Callable[[Any, Any], Any]
+    fields: tuple[Any, Any]
+    spaces: tuple[Space, Space]
+    free: Array
+    with_snapshot: Callable[[], AbstractContextManager[None]]
+
+    def __post_init__(self) -> None:
+        with self.with_snapshot():
+            self._functional = _record(self.function, self.fields, self.spaces[STATE])
         self.external_inputs = _external_inputs(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
         result = self._functional.functional
         tape = self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
-        self._columns = [FieldPartition.of_components(space) for space in spaces]
-        self._rows = FieldPartition(self._columns[STATE].labels[free], self._columns[STATE].count)
+        self._columns = [FieldPartition.of_components(space) for space in self.spaces]
+        self._rows = FieldPartition(self._columns[STATE].labels[self.free], self._columns[STATE].count)
         self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
-        self._colourings: dict[tuple[int, int], Colouring] = {}
-        self.require_complete(*(space.gather(field) for space, field in zip(spaces, fields, strict=True)))
+        self._colouring = cache(lambda block, stencil: Colouring(self._pattern(block, stencil)))
+        self.require_complete(*self._gather(self.fields))
 
     def call(self, method: str, *arguments: Any) -> Any:
         """Call the ``method`` with this name, for a :class:`MatrixFreeJacobian`."""
@@ -93,16 +90,16 @@ class TapedResidual:
     def jvp(self, y: Array, u: Array, block: int, direction: Array) -> Array:
         """Return the ``block`` of the Jacobian, ``PARAMETER`` or ``STATE``, times ``direction``."""
         self._move_to(y, u)
-        with self._with_snapshot():
-            change = self._of_one[block].tlm(self._spaces[block].function(direction))
-        return self._spaces[STATE].gather(change)[self._free]
+        with self.with_snapshot():
+            change = self._of_one[block].tlm(self.spaces[block].function(direction))
+        return self.spaces[STATE].gather(change)[self.free]
 
     @no_annotations
     def vjp(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
         """Return J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
-        with self._with_snapshot():
-            return self._gather(self._functional.derivative(adj_input=self._spaces[STATE].function(multiplier)))
+        with self.with_snapshot():
+            return self._gather(self._functional.derivative(adj_input=self.spaces[STATE].function(multiplier)))
 
     @no_annotations
     def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
@@ -111,14 +108,14 @@ class TapedResidual:
             columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
             return [np.column_stack(part) for part in zip(*columns, strict=True)]
         self.vjp(y, u, multiplier)
-        directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
+        directions = [space.function(values) for space, values in zip(self.spaces, (dy, du), strict=True)]
         functional = self._functional
-        tape = self._functional.tape
-        with self._with_snapshot():
+        tape = functional.tape
+        with self.with_snapshot():
             functional.tlm(directions)
             # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
             tape.reset_hessian_values()
-            functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
+            functional.functional.block_variable.hessian_value = fd.Function(self.spaces[STATE].V)
             with (
                 tape.marked_control_dependents(functional.controls),
                 tape.marked_functional_dependencies(functional.functional),
@@ -134,29 +131,29 @@ class TapedResidual:
         """
         rng = random_stream(0, "replay")
         moved = []
-        for space, values, columns in zip(self._spaces, (y, u), self._columns, strict=True):
+        for space, values, columns in zip(self.spaces, (y, u), self._columns, strict=True):
             sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
             moved.append(values + 0.01 * sizes[columns.labels] * rng.random(space.size))
-        fields = [space.function(values) for space, values in zip(self._spaces, moved, strict=True)]
-        with self._with_snapshot():
-            direct = self._spaces[STATE].gather(fd.assemble(self._function(*fields)))[self._free]
+        fields = [space.function(values) for space, values in zip(self.spaces, moved, strict=True)]
+        with self.with_snapshot():
+            direct = self.spaces[STATE].gather(fd.assemble(self.function(*fields)))[self.free]
         if np.any(self._rows.norms(self.residual(*moved) - direct) > 1e-6 * self._rows.norms(direct)):
             raise InputError(
                 "replaying the tape does not reproduce the residual function: it has a step that pyadjoint does not "
                 "record, such as writing to .dat.data or branching on a value"
             )
 
-    def _gather(self, pair: list[Any]) -> list[Array]:
-        return [space.gather(part) for space, part in zip(self._spaces, pair, strict=True)]
+    def _gather(self, pair: Sequence[Any]) -> list[Array]:
+        return [space.gather(part) for space, part in zip(self.spaces, pair, strict=True)]
 
     @no_annotations
     def _move_to(self, y: Array, u: Array) -> None:
         """Replay the tape at (y, u), unless it is there already."""
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
-            with self._with_snapshot():
-                value = self._functional([self._spaces[PARAMETER].function(y), self._spaces[STATE].function(u)])
-            self._value = self._spaces[STATE].gather(value)[self._free]
+            with self.with_snapshot():
+                value = self._functional([self.spaces[PARAMETER].function(y), self.spaces[STATE].function(u)])
+            self._value = self.spaces[STATE].gather(value)[self.free]
             self._at = (y.copy(), u.copy())
 
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
@@ -200,7 +197,7 @@ class TapedResidual:
         That one sweep spares the hundreds that trying each stencil in turn would take.
         """
         if block not in self._stencils:
-            size = self._spaces[block].size
+            size = self.spaces[block].size
             column = self.jvp(y, u, block, np.eye(1, size, size // 2)[0])
             reached = np.abs(column) > 1e-11 * np.abs(column).max()
             patterns = (self._pattern(block, k)[:, [size // 2]].toarray() for k in range(WIDEST_STENCIL + 2))
@@ -208,22 +205,17 @@ class TapedResidual:
             self._stencils[block] = next(wide_enough, WIDEST_STENCIL + 2)
         return self._stencils[block]
 
-    def _colouring(self, block: int, stencil: int) -> Colouring:
-        if (block, stencil) not in self._colourings:
-            self._colourings[block, stencil] = Colouring(self._pattern(block, stencil))
-        return self._colourings[block, stencil]
-
     def _pattern(self, block: int, stencil: int) -> sp.csr_matrix:
         """Return the sparsity pattern of a ``block`` for a ``stencil``.
 
         Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer of cells.
         """
-        state = self._spaces[STATE]
+        state = self.spaces[STATE]
         cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
-        reach = cell_incidence(state, cells)[self._free]
+        reach = cell_incidence(state, cells)[self.free]
         for _ in range(stencil):
             reach = reach @ cell_neighbours(cells)
-        pattern = (reach @ cell_incidence(self._spaces[block], cells).T).tocsr()
+        pattern = (reach @ cell_incidence(self.spaces[block], cells).T).tocsr()
         pattern.sort_indices()
         return pattern
 
