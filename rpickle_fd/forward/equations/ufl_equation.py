@@ -1,7 +1,8 @@
 """An equation whose residual is a plain form, which UFL differentiates."""
 
 from collections.abc import Collection
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -21,7 +22,7 @@ from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import allreduce_sum
-from .equation import Equation, EquationSetting, SolveResult
+from .equation import Equation, EquationSetting, NonlinearSystem, SolveResult
 from .linear.direct import DirectSolver
 from .linear.handle import LinearSolver, SolverHandle
 from .linear.nullspace import NullspaceProjector
@@ -41,7 +42,7 @@ class UFLEquation(Equation):
         self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
         self._vector = CachedAssembler(integrals)
         self._differentiable = with_fixed_degrees(integrals)
-        self._blocks: dict[Variable, _JacobianBlock] = {}
+        self.jacobian_block = cache(self._make_jacobian_block)
         self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
         self._matrix = make_assembler(self._jacobian, [space, space], self.bcs, self.fixed)
         #: A factor serves for as long as the matrix does not change.
@@ -59,8 +60,8 @@ class UFLEquation(Equation):
         """Return the derivative of the integrals by ``variable``, as a form."""
         return expand_derivatives(variable.derivative(self._differentiable))
 
-    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
-        return self._nonlinear_solver(given, guesses, source)
+    def solve(self, system: NonlinearSystem, guesses: InitialGuesses) -> SolveResult:
+        return self._nonlinear_solver(system, guesses)
 
     def residual(self, given: StepInputs, u: Array) -> Array:
         self.set(given, u)
@@ -83,13 +84,10 @@ class UFLEquation(Equation):
 
         return block.known.get(given, assembled)
 
-    def jacobian_block(self, variable: Variable) -> "_JacobianBlock":
-        """Return the cached assembler of the derivative with respect to ``variable``."""
-        if variable not in self._blocks:
-            sources = self._sources.derivative(variable)
-            form = self.derivative_form(variable)
-            self._blocks[variable] = _JacobianBlock(form, sources, variable, self.space, self._variables)
-        return self._blocks[variable]
+    def _make_jacobian_block(self, variable: Variable) -> "_JacobianBlock":
+        """Return a new assembler of the derivative with respect to ``variable``."""
+        sources = self._sources.derivative(variable)
+        return _JacobianBlock(self.derivative_form(variable), sources, variable, self.space, self._variables)
 
     def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
         self.set(given, u)
@@ -104,13 +102,11 @@ class UFLEquation(Equation):
         self.space.scatter(multiplier, self._direction)
         blocks = dict(self._weighted.second_derivatives(given.with_value(self.state, u), [*wanted, self.state]).blocks)
         self.set(given, u)
-        for row in wanted:
-            for column in wanted:
-                second = self._sources.derivative(row).derivative(column)
-                if second:
-                    own_rows = self.space.owned_part(second.values())
-                    entry = allreduce_sum(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
-                    blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
+        for row, column in product(wanted, repeat=2):
+            if second := self._sources.derivative(row).derivative(column):
+                own_rows = self.space.owned_part(second.values())
+                entry = allreduce_sum(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
+                blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
         return BlockHessian(blocks)
 
     def gather_rows(self, local: Array) -> Array:
@@ -135,10 +131,7 @@ class UFLEquation(Equation):
             )
             return direct()
 
-        variables = self.setting.variables
-        return UserOptionsSolver(
-            self._jacobian, self.bcs, variables, self.state, options, self.fields, self.solve_timer, make_fallback
-        )
+        return UserOptionsSolver(self, self._jacobian, options, make_fallback)
 
     def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:
         """Return J_u as a PETSc matrix with the Dirichlet conditions applied. The next call overwrites it."""
