@@ -58,7 +58,7 @@ class EquationSize:
     Attributes:
         rows: the degrees of freedom of its state.
         row_entries: the mean number of entries in a row of J_u.
-        slope_entries: the entries of the Jacobians with respect to the steps' inputs.
+        jacobian_entries: the entries of the Jacobians with respect to the steps' inputs.
         factors: the distinct matrices J_u. Each has a factor if they are ``factored``, and else a preconditioner.
         symmetric: whether J_u is known to be symmetric.
     """

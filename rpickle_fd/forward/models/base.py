@@ -347,7 +347,7 @@ class ForwardModel(ABC):
         return list(self._compiled.notes.messages)
 
     def warnings_at_map(self, y: Array, u: Array | None) -> list[str]:
-        """Return the :meth:`notes`, after a solve from the user's own guess has been tried at the MAP.
+        """Return the :meth:`warnings`, after a solve from the user's own guess has been tried at the MAP.
 
         Args:
             y: the MAP.

@@ -23,11 +23,11 @@ class SteadyEquation:
     """The residual of a steady model and its derivatives, at any y and u. Every method is collective.
 
     Attributes:
-        source: the evaluator that does the work. Its methods take and return only what can be sent between ranks.
+        evaluator: does the work. Its methods take and return only what can be sent between ranks.
         fixed, free: the degrees of freedom of the state with and without a Dirichlet condition.
         initial_state: the initial guess of u, with the Dirichlet values.
         has_known_boundary: whether no Dirichlet value depends on an unknown.
-        expandable: whether, beside that, the unknown is one scalar field that was not given in a list.
+        has_one_field_and_known_boundary: whether the unknown is also one scalar field, not given in a list.
     """
 
     def __init__(
