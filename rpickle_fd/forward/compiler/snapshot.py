@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +18,16 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import condition_value
 
 
+class RecordedInputs(Protocol):
+    """The user's objects that a program read, as its recording knows them. Not collective."""
+
+    def has_changed(self, overwritten_too: bool) -> bool:
+        """Return whether the user has since changed one. Only ``overwritten_too`` counts those that are written."""
+
+    def disagrees(self, other: Any) -> bool:
+        """Return whether the ``other`` recording read another value in an object that neither program changes."""
+
+
 class Snapshot:
     """Copies of the user's objects, each made when it is first asked for. Collective over ``comm``."""
 
@@ -29,8 +39,8 @@ class Snapshot:
         self._coordinates: dict[int, tuple[Any, Any]] = {}
         self._conditions: dict[int, tuple[fd.DirichletBC, Any]] = {}
         self._assembled: dict[Any, Any] = {}
-        #: The ``Recording`` of each of the user's programs, whose ``store`` knows the objects that the program read.
-        self.recordings: dict[object, Any] = {}
+        #: The recording of each of the user's programs.
+        self.recordings: dict[object, RecordedInputs] = {}
 
     def copy(self, theirs: Any) -> Any:
         """Return the snapshot's copy of a Function, a Cofunction or a Constant."""
@@ -61,14 +71,14 @@ class Snapshot:
     def is_outdated(self) -> bool:
         """Return whether the user has changed anything that was read, guesses and meshes included."""
         others = [*self._guesses.values(), *self._coordinates.values()]
-        starts_differ = any(each.store.has_changed(overwritten_too=True) for each in self.recordings.values())
+        starts_differ = any(each.has_changed(overwritten_too=True) for each in self.recordings.values())
         changed = self.coefficients_have_changed() or bool(self._unequal_pairs(others))
         return changed or self._comm.allreduce(starts_differ, MPI.LOR)
 
     def coefficients_have_changed(self) -> bool:
         """Return whether the user has changed a coefficient, a condition or an initial state."""
         replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
-        replaced |= any(each.store.has_changed(overwritten_too=False) for each in self.recordings.values())
+        replaced |= any(each.has_changed(overwritten_too=False) for each in self.recordings.values())
         return bool(self._unequal_pairs(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
 
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
@@ -85,8 +95,8 @@ class Snapshot:
             len({id(each._conditions[key][1]) for each in earlier if key in each._conditions}) > 1
             for key in self._conditions
         )
-        stores = [recording.store for each in earlier for recording in each.recordings.values()]
-        replaced |= any(one.disagrees(other) for one, other in itertools.combinations(stores, 2))
+        recordings = [recording for each in earlier for recording in each.recordings.values()]
+        replaced |= any(one.disagrees(other) for one, other in itertools.combinations(recordings, 2))
         return bool(self._unequal_pairs(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
 
     def mesh_has_moved(self) -> bool:

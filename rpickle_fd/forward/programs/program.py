@@ -90,6 +90,12 @@ class Recording:
         steps = [(node.spec and node.spec.key, serialize(node.operands)) for node in self.steps]
         return hashlib.sha1(repr([steps, *map(serialize, self.results)]).encode()).digest()
 
+    def has_changed(self, overwritten_too: bool) -> bool:
+        return self.store.has_changed(overwritten_too)
+
+    def disagrees(self, other: "Recording") -> bool:
+        return self.store.disagrees(other.store)
+
 
 @dataclass(eq=False)
 class Program:

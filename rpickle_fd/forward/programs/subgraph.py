@@ -87,7 +87,7 @@ class FirstProgramSubgraph(ProgramSubgraph):
         recordings = context.snapshot.recordings
         if program not in recordings:
             recordings[program] = program.record()
-        recording: Recording = recordings[program]
+        recording = cast(Recording, recordings[program])
         for role in self.scope.foreign:
             if recording.store.only_reads(role.function):
                 raise InputError(
