@@ -102,7 +102,7 @@ def test_missing_and_truncated_files_are_named(hanford_data, tmp_path):
 def test_the_demo_on_two_ranks_gives_the_serial_samples(hanford_data, hanford_reference, posed, tmp_path):
     done = run("demos/hanford.py", "--data", hanford_data, "--case", "low", "--samples", 50, "--out", tmp_path, ranks=2)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["format"], summary["samples"], summary["failed"]) == (2, 50, 0)
+    assert (summary["format"], summary["samples"], summary["failed"]) == (4, 50, 0)
     assert set(summary["seconds"]) == {"prior", "map", "sampling"} and done.stdout.count("posterior mean:") == 1
     table = np.genfromtxt(tmp_path / "fields.csv", delimiter=",", names=True)
     assert np.allclose(np.column_stack([table["x"], table["y"]]), hanford_reference["centroids"], atol=1e-12)
