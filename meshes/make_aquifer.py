@@ -13,7 +13,9 @@ import numpy as np
 
 from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.forward.spaces.points import point_operator
-from rpickle_fd.groundwater.site.site import read_aquifer
+from rpickle_fd.groundwater.aquifer.conceptual_model import build_conceptual_model
+from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.inputs.sitefile import read_site_file
 from rpickle_fd.groundwater.synthetic import synthetic_field
 
 ORIGIN = np.array([512_000.0, 5_143_000.0])
@@ -96,7 +98,8 @@ def main(folder: Path) -> None:
     site = SITE.format(head_noise=HEAD_NOISE, log_noise=LOG_NOISE, river=river, pump=pump)
     (folder / "site.toml").write_text(site, encoding="utf-8")
 
-    aquifer = read_aquifer(folder / "site.toml")
+    inputs = InputFiles(folder / "site.toml")
+    aquifer = build_conceptual_model(inputs, read_site_file(inputs)).aquifer
     grid, model, rng = aquifer.grid, aquifer.model(), np.random.default_rng(2)
     truth = synthetic_field(grid.centroids, "smooth", seed=3)
     np.savetxt(
