@@ -23,7 +23,7 @@ from .argument_digest import require_same_arguments
 from .functional import reduced_functional
 from .hyperparameters import Hyperparameters
 from .optimization.estimate import MapEstimate, TaoOptions
-from .optimization.gaussians import Gaussian
+from .optimization.gaussians import DenseGaussian
 from .optimization.linearization import Linearization, Objective
 
 
@@ -114,7 +114,7 @@ class Problem(Objective):
     #: Whether other minima of the loss are looked for, from draws of the prior.
     has_multistart: ClassVar[bool]
     #: The kind of Laplace approximation that suits the Gauss-Newton Hessian.
-    laplace_class: ClassVar[type[Gaussian]]
+    laplace_class: ClassVar[type[DenseGaussian]]
     #: How many draws of the Laplace approximation are best made together.
     laplace_batch: ClassVar[int]
     #: The most coefficients for which a dense Hessian is better than its leading eigenpairs.

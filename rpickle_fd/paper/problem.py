@@ -16,7 +16,7 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.model_error import ResidualScaling
 from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
-from rpickle_fd.inference.optimization.gaussians import Gaussian
+from rpickle_fd.inference.optimization.gaussians import DenseGaussian
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem, Provenance
 from rpickle_fd.observations.likelihood import Likelihood
@@ -54,7 +54,7 @@ class PickleProblem(Problem):
 
     default_method = "rpickle"
     has_multistart = False
-    laplace_class = Gaussian
+    laplace_class = DenseGaussian
     laplace_batch = 1
     largest_dense = np.inf
     convergence_advice = "raise tao_max_it or residual_variance"

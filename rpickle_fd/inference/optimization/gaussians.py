@@ -16,7 +16,7 @@ from .linearization import Linearization, Objective
 
 
 @dataclass(eq=False)
-class Gaussian:
+class DenseGaussian:
     """The Laplace approximation at ``coefficients``, by a dense Cholesky factor of the Hessian.
 
     ``hessian`` is ``"gauss-newton"`` or ``"full"``.
@@ -67,7 +67,7 @@ class Gaussian:
         return symmetric_eigenpairs(self.lower @ self.lower.T, self.objective.size)[0]
 
 
-class ImplicitGaussian(Gaussian):
+class ImplicitGaussian(DenseGaussian):
     """The Laplace approximation without a dense matrix of all the coefficients: a draw solves a linearized problem."""
 
     most_summed = 12_000

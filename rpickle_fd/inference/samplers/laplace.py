@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from rpickle_fd.inference.driver import Driver, Row
 from rpickle_fd.inference.optimization.estimate import MapEstimate
-from rpickle_fd.inference.optimization.gaussians import Gaussian, require_dense
+from rpickle_fd.inference.optimization.gaussians import DenseGaussian, require_dense
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.linalg.distributed import unit_columns
@@ -147,9 +147,9 @@ class LaplaceMethod(SamplingMethod):
         return driver.draws(self.name, table, info={"hessian": self.hessian}, linearized=problem.stored_state_size > 0)
 
 
-def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> Gaussian:
+def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> DenseGaussian:
     """Return the Laplace approximation at ``coefficients``, with its Hessian on every worker. Collective."""
-    kind = Gaussian if hessian == "full" else problem.laplace_class
+    kind = DenseGaussian if hessian == "full" else problem.laplace_class
     gaussian = kind(problem, coefficients, hessian)
     gaussian.share(executor)
     return gaussian
