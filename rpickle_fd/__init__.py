@@ -11,6 +11,7 @@ from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before 
 from .supported_versions import using_firedrake_internals
 
 with using_firedrake_internals():
+    from . import noise as noise
     from .forward.models.check import check_derivatives
     from .forward.models.evolution import Evolution
     from .forward.models.model import Model
@@ -37,6 +38,7 @@ with using_firedrake_internals():
     from .priors.kernels import Matern, SquaredExponential
     from .priors.normal import Normal
     from .priors.prior import EnsemblePrior, GaussianPrior
+    from .priors.transformed import CopulaPrior, FaciesPrior
     from .runtime.errors import InputError, InversionWarning, SolveError, StorageError
     from .runtime.findings import Diagnostics
     from .sweep import Sweep, sweep
@@ -50,11 +52,13 @@ __all__ = [
     "Calibration",
     "Chain",
     "ChainState",
+    "CopulaPrior",
     "Diagnostics",
     "Draws",
     "EnsemblePrior",
     "Evolution",
     "Expansion",
+    "FaciesPrior",
     "FieldPosterior",
     "GaussianPrior",
     "History",

@@ -72,7 +72,7 @@ def invert(
             or a nonlinearity that the pilot missed. Then all are drawn again, with more moves.
         seed: the seed of all random numbers.
         prior: the unknown's prior, or a dictionary by unknown. A field without one gets a Matérn prior whose
-            hyperparameters are estimated from the data. A number needs a :class:`Normal`.
+            hyperparameters are estimated from the data. A number needs a :class:`Normal` or a SciPy distribution.
         state_prior: for the paper's formulation, an :class:`EnsemblePrior` of the state.
         settings: ``"auto"``, ``"paper"`` or :class:`Settings`.
         method: ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"``, ``"laplace"`` or a :class:`Sampler`. The
@@ -104,7 +104,7 @@ def invert(
     sampling = {"samples": samples, "method": method, "method_options": method_options}
     model = checked_model(model, ensemble, {**sampling, "seed": seed, "settings": settings, "out": out, **overrides})
     default_method = formulation_class(resolve_settings(settings, overrides), state_prior).problem_class.default_method
-    checked_method(default_method if method is None else method, method_options, samples, seed)
+    chosen = checked_method(default_method if method is None else method, method_options, samples, seed)
 
     executor = mesh_executor(model.comm, ensemble)
     with executor.progress(None, "inversion"), open_run(out, executor) as run:
@@ -122,6 +122,7 @@ def invert(
             **overrides,
             **common,
         )
+        chosen.require_suited(problem)
         estimate = find_map(problem, **common)
         return sample(problem, estimate, samples, seed=seed, method=method, method_options=method_options, **common)
 
@@ -265,6 +266,7 @@ def sample(
         ensemble, estimate=estimate, **sampling, **solver_arguments(solver_parameters, options_prefix)
     )
     chosen = checked_method(problem.default_method if method is None else method, method_options, samples, seed)
+    chosen.require_suited(problem)
     tao = split_parameters(solver_parameters)[0], options_prefix
     executor = mesh_executor(problem.model.comm, ensemble)
     _require_estimate_of(problem, estimate, executor)

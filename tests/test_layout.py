@@ -14,15 +14,15 @@ from problems import ROOT
 ORDERS = {
     "rpickle_fd": [
         *("startup", "supported_versions", "runtime", "linalg", "forward", "observations", "priors", "inference"),
-        *("hyperparameters", "posterior", "paper", "posing", "inversion", "sweep", "plots", "tools", "__init__"),
-        *("groundwater", "cli", "__main__"),
+        *("hyperparameters", "posterior", "paper", "posing", "inversion", "sweep", "plots", "tools", "noise"),
+        *("__init__", "groundwater", "cli", "__main__"),
     ],
     "rpickle_fd.forward": ["spaces", "forms", "operations", "equations", "graph", "compiler", "programs", "models"],
     "rpickle_fd.groundwater": [
         *("inputs", "gis", "mesh", "tables", "wells", "aquifer", "site", "checks", "report", "command"),
     ],
 }
-PUBLIC = ["rpickle_fd", "rpickle_fd.plots", "rpickle_fd.tools", "rpickle_fd.groundwater"]
+PUBLIC = ["rpickle_fd", "rpickle_fd.noise", "rpickle_fd.plots", "rpickle_fd.tools", "rpickle_fd.groundwater"]
 ALIASES = {"rp": "rpickle_fd", "plots": "rpickle_fd.plots"}
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())

@@ -15,6 +15,10 @@ from .linear_model import LinearGaussianModel
 
 #: The penalty for each added hyperparameter: it must make the data e³, or 20, times as likely.
 PENALTY = 3.0
+#: The scale of the hyperprior of a logarithm.
+LOG_PRIOR_STD = 1.5
+#: The rate of the hyperprior of an optional component's standard deviation, in units of its typical one.
+OPTIONAL_PRIOR_RATE = 3.0
 #: Extra noise is negligible below this share of the variance of its group's least noise, and a model error below this
 #: share of its typical variance.
 NEGLIGIBLE_EXTRA_NOISE, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
@@ -46,9 +50,13 @@ class VarianceComponent(ABC):
         optional: whether the variance is likely to be zero. The component is then left out unless it gains more than
             its penalty.
         baseline: the variance with which the linear model's fixed covariance holds the component already.
+        is_drawn: whether the samples average over its variance and log scales.
+        stated_variance: the variance that the user gave, if any. The fit may raise it, so that data which only
+            contradict the prior are not taken for noise. The samples have the stated one.
     """
 
     optional = True
+    is_drawn = True
     baseline = 0.0
 
     @property
@@ -61,9 +69,28 @@ class VarianceComponent(ABC):
         """The lower and upper bound of each log scale."""
         return []
 
-    @abstractmethod
+    @property
+    def stated_variance(self) -> float | None:
+        return None
+
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         """Return the typical value and the bounds of the variance, for the data of ``linear_model``."""
+        stated = self.stated_variance
+        return VarianceRange(1.0, 1.0, 1.0) if stated is None else VarianceRange(stated, stated, 1e30 * stated)
+
+    def hyperprior(self, log: float) -> tuple[float, float, float]:
+        """Return the negative log hyperprior of the ``log`` of the variance over the typical one.
+
+        Its slope follows, and a positive curvature for Newton's method. An optional standard deviation is exponential,
+        the logarithm of a stated variance is half-Cauchy, and any other is normal.
+        """
+        if self.optional:
+            value = OPTIONAL_PRIOR_RATE * np.exp(log / 2)
+            return value, value / 2, value / 20  # A fifth of the true curvature lengthens the steps.
+        if self.stated_variance is None:
+            return 0.5 * (log / LOG_PRIOR_STD) ** 2, log / LOG_PRIOR_STD**2, LOG_PRIOR_STD**-2
+        curvature = 2 / (LOG_PRIOR_STD**2 + log**2)
+        return np.log1p((log / LOG_PRIOR_STD) ** 2), curvature * log, curvature
 
     @abstractmethod
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
@@ -97,7 +124,7 @@ class ExtraNoise(VarianceComponent):
     @property
     def penalty(self) -> float:
         """The penalty is high for the parameter: a rough field fits as well, with the data in its intervals."""
-        return 5 * PENALTY if self.of_parameter else PENALTY
+        return 5 * PENALTY if self.of_parameter else 1.5 * PENALTY
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         least = linear_model.scales.noise[linear_model.data.group == self.group].min()
@@ -113,11 +140,49 @@ class ExtraNoise(VarianceComponent):
 
 
 @dataclass(frozen=True)
+class NoiseScale(VarianceComponent):
+    """The noise of the data set with the sampled scale number ``index``. Its log scale is a normal score, stretched."""
+
+    index: int
+
+    optional = False
+    log_scale_bounds = [(-7 * LOG_PRIOR_STD, 7 * LOG_PRIOR_STD)]  # noqa: RUF012
+
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
+        prior, rows = linear_model.data.sampled_scales[self.index]
+        variances = np.zeros(len(linear_model.data))
+        variances[rows] = (linear_model.noise[rows] * prior(log_scales[0] / LOG_PRIOR_STD) / prior.median) ** 2
+        return linear_model.superobs.variances(variances)
+
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
+        scores = list(hyperparameters.noise.scale_scores)
+        scores[self.index] = float(log_scales[0] / LOG_PRIOR_STD)
+        return replace(hyperparameters, noise=replace(hyperparameters.noise, scale_scores=scores))
+
+
+@dataclass(frozen=True)
+class StatedPrior(VarianceComponent):
+    """The prior that the user gave whole for part ``index`` of the unknowns. Its variance is a factor on that."""
+
+    index: int
+
+    optional = False
+    baseline = stated_variance = 1.0
+
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
+        return linear_model.stated_covariances[self.index]
+
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
+        return hyperparameters
+
+
+@dataclass(frozen=True)
 class ModelError(VarianceComponent):
     """An error of the PDE, whose variance is σ_r²."""
 
     #: Doubled, since extra noise looks much the same and is the milder assumption.
     penalty = 2 * PENALTY
+    is_drawn = False
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         """Return a range about the σ_r² that would blur the data by their typical variance."""

@@ -80,6 +80,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
     extent: float
 
     penalty = 2 * PENALTY
+    is_drawn = False
 
     @classmethod
     def candidates(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
@@ -91,7 +92,8 @@ class CorrelatedNoiseVariance(VarianceComponent):
             series = split_into_series(data, members, in_time)
             long_series = [places for _, places in series if len(places) >= SHORTEST_SERIES]
             extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in long_series), default=0.0)
-            if extent and not has_correlated_noise(data.column("noise_covariance")[members]).any():
+            is_stated = has_correlated_noise(data.column("noise_covariance")) | ~data.column("is_gaussian")
+            if extent and not is_stated[members].any():
                 found.append(cls(group, component, in_time, extent))
         return found
 
@@ -129,7 +131,7 @@ class IndependentFraction(VarianceComponent):
     group: int
     component: int
 
-    optional = False
+    optional = is_drawn = False
     baseline = 1.0
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:

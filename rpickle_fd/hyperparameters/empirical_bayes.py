@@ -13,9 +13,9 @@ from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.progress import set_status
-from .components import CovarianceModel, ExtraNoise, VarianceComponent
+from .components import CovarianceModel, ExtraNoise, NoiseScale, StatedPrior, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, projected_noise_covariance
-from .linear_model import LinearGaussianModel, OutlierResiduals
+from .linear_model import LinearGaussianModel, OutlierResiduals, gaussian_approximation
 from .marginal_likelihood import CovarianceFit
 from .matern_components import MaternVariance, MicroscaleVariance
 from .matern_family import MaternFamily
@@ -52,9 +52,13 @@ class EmpiricalBayes:
             if spec.field is None
         }
         self._linearization_point: tuple[Array, Array] | None = None
+        self._latent_point: Array | None = None
         self._units: list[float] = []
         self._set_outliers(gross_outliers(data))
-        self.fit = CovarianceFit(dict(map(MaternVariance.simplest, self.fields.values())), np.inf)
+        model: CovarianceModel = dict(map(MaternVariance.simplest, self.fields.values()))
+        model |= {StatedPrior(index): np.ones(1) for index, spec in enumerate(inputs.prior_specs) if spec.field}
+        model |= {NoiseScale(index): np.array([1.0, 0.0]) for index in range(len(data.sampled_scales))}
+        self.fit = CovarianceFit(model, np.inf)
         self.initial_problem = self._initial_problem()
 
     @property
@@ -69,18 +73,19 @@ class EmpiricalBayes:
         that problem, not of the final one. They serve to judge whether another start is better.
         """
         data = self._inputs.data
-        self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size)
-        self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
         candidates = CorrelatedNoiseVariance.candidates(data)
         minimum = _coarse_minimum(self.initial_problem, start)
+        _, noise = gaussian_approximation(cast(ReducedLinearization, minimum.point), np.sqrt(data.variances))
+        self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size, noise)
+        self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
         initial_map = minimum.point.coefficients, minimum.point.residual
         self._linearize_at(minimum)
         del minimum
-        self._iterate_to_fixed_point(self._optional_components(with_all_extra_noise=True), may_stop_at_once=False)
+        self._iterate_to_fixed_point(self.optional_components(with_all_extra_noise=True), may_stop_at_once=False)
         rejected: set[VarianceComponent] = set()
         for _ in range(MAX_ADDITIONS):
             set_status("stepwise selection of variance components")
-            selector = StepwiseSelector(self.linear_model, self.outliers, self._optional_components())
+            selector = StepwiseSelector(self.linear_model, self.outliers, self.optional_components())
             new, candidate = next(selector.improvements(self.fit, candidates, rejected), (None, self.fit))
             del selector  # It holds the linear model, which the next MAP replaces.
             if new is None:
@@ -89,16 +94,16 @@ class EmpiricalBayes:
                 rejected.add(new)
         return initial_map
 
-    def hyperparameters(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
-        """Return the hyperparameters of a ``covariance_model``, by default that of the latest fit."""
+    def hyperparameters(self, covariance_model: CovarianceModel, outliers: OutlierResiduals) -> Hyperparameters:
+        """Return the hyperparameters of a ``covariance_model`` with these ``outliers``."""
         inputs = self._inputs
-        covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
-        noise = replace(
-            FittedNoise.none(inputs.data), outliers=list(self.outliers), outlier_residuals=list(self.outliers.values())
-        )
-        given = inputs.settings.residual_variance or 0.0
         hyperparameters = Hyperparameters(
-            [None] * len(inputs.prior_specs), given, noise, self._units, self._linearization_point
+            [None] * len(inputs.prior_specs),
+            inputs.settings.residual_variance or 0.0,
+            replace(FittedNoise.none(inputs.data), outliers=list(outliers), outlier_residuals=list(outliers.values())),
+            state_units=self._units,
+            linearization_point=self._linearization_point,
+            latent_point=self._latent_point,
         )
         # A Matérn prior precedes its microscale variance, and correlated noise its independent fraction.
         order = sorted(covariance_model, key=lambda each: (isinstance(each, IndependentFraction), each.optional))
@@ -125,17 +130,19 @@ class EmpiricalBayes:
         Otherwise the old covariance model comes back. A refined prior must not make a value of the parameter an
         outlier: one that rules out a channel is no better.
         """
-        outlier_result, point_before, to_beat = self.outlier_result, self._linearization_point, self.score
+        outlier_result, to_beat = self.outlier_result, self.score
+        point_before = self._linearization_point, self._latent_point
         self.fit = candidate
         self._relinearize()
-        self._iterate_to_fixed_point(self._optional_components(), may_stop_at_once=True)
+        self._iterate_to_fixed_point(self.optional_components(), may_stop_at_once=True)
         new_outliers = list(self.outliers.keys() - outlier_result.outliers.keys())
         loses_values = isinstance(new, MaternVariance) and not self._inputs.data.is_state[new_outliers].all()
         if new in self.fit.covariance_model and self.score < to_beat and not loses_values:
             return True
         self._accept(outlier_result)
-        self._linearization_point = point_before
+        self._linearization_point, self._latent_point = point_before
         self._relinearize()
+        self._refit(self.optional_components())  # Scores can be compared only within one linearization.
         return False
 
     def _iterate_to_fixed_point(self, optional: list[VarianceComponent], may_stop_at_once: bool) -> None:
@@ -169,7 +176,7 @@ class EmpiricalBayes:
         self.fit = outlier_result.fit
         self._set_outliers(outlier_result.outliers)
 
-    def _optional_components(self, with_all_extra_noise: bool = False) -> list[VarianceComponent]:
+    def optional_components(self, with_all_extra_noise: bool = False) -> list[VarianceComponent]:
         """Return the components that every fit tries: microscale variances, and the selected or all extra noises."""
         microscale = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
@@ -189,7 +196,7 @@ class EmpiricalBayes:
 
     def _problem(self, noise_inflation: float) -> ReducedProblem:
         """Build the problem of the latest fit. ``noise_inflation`` is as for :meth:`ProblemBuilder.problem`."""
-        return self._builder.problem(self.hyperparameters(), noise_inflation)
+        return self._builder.problem(self.hyperparameters(self.fit.covariance_model, self.outliers), noise_inflation)
 
     def _relinearize(self) -> None:
         """Find the MAP of the latest fit, and linearize there."""
@@ -201,6 +208,7 @@ class EmpiricalBayes:
         """Make the linear model at the point of ``minimum``."""
         point = cast(ReducedLinearization, minimum.point)
         self._linearization_point = point.y, point.u
+        self._latent_point = point.latent
         self._units = self._builder.scales.state_prior_std.tolist()
         self.linear_model = LinearGaussianModel(
             self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers

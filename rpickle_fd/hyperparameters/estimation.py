@@ -39,7 +39,6 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
 
     Conflicts, and errors that were not stated, may be due to a poor local minimum. The estimation is then repeated from
     any clearly better one, and the best score wins. ``with_model_error_effect`` asks for that field of the result.
-    The result is not the best fit itself: :func:`final_hyperparameters` widens the priors for their uncertainty.
     """
     inputs = builder.inputs
     executor = mesh_executor(inputs.model.comm, inputs.ensemble)
@@ -47,10 +46,9 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
     def attempt(start: Array | None) -> _Attempt:
         empirical_bayes = EmpiricalBayes(builder)
         losses = _losses(*empirical_bayes.run(empirical_bayes.initial_problem.start if start is None else start))
-        found = empirical_bayes.hyperparameters()
         hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
         assert hyperparameters.leave_one_out is not None
-        added = found.noise or found.residual_variance != (inputs.settings.residual_variance or 0.0)
+        added = hyperparameters.noise or hyperparameters.residual_variance != (inputs.settings.residual_variance or 0.0)
         is_explained = not added and not hyperparameters.leave_one_out.has_conflict
         return _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
 

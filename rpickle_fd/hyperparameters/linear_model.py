@@ -34,7 +34,8 @@ class HasCovariance(Protocol):
 class LinearGaussianModel:
     """The problem that the ``builder`` made last, linearized at ``point``. Collective over the mesh.
 
-    The super-observations are taken as their value at the point, plus Sᵀ(y − the point's y). ``correlated_noise`` is
+    The super-observations are taken as their value at the point, plus Sᵀ times the change of the latent Gaussian field.
+    ``correlated_noise`` is
     their covariance from the correlated noise that the user stated, and ``fields`` has the priors that are open.
     The problem gives only the point and the scales. Here the priors are unconditioned, and all observations count, also
     those on which the problem's prior is conditioned.
@@ -42,7 +43,8 @@ class LinearGaussianModel:
     Attributes:
         sensitivities: S for each part of the unknowns, with a row for each node and a column for each
             super-observation.
-        residuals: each observed value less its prediction at the point.
+        residuals, noise: each observed value less its prediction at the point, and its stated noise. Other noise than
+            Gaussian has its :func:`gaussian_approximation`.
         stated_covariances: the covariance of the super-observations from what the user stated of each part's prior.
         typical: for each group of observations, its prior variance, or its mean squared anomaly if that is more.
     """
@@ -61,20 +63,24 @@ class LinearGaussianModel:
         self.superobs = superobs
         self.scales = builder.scales
         self._fields = fields
-        self._point = point
+        self.point = point
+        self._latent = point.latent
         self._slopes = data.operator.jacobian(point.y, point.u)
         shape = len(point.y), len(superobs)
         sync_keys = point.coefficients, point.residual
         self._sensitivity = compact_matrix(self._parameter_gradients, shape, point.block, inputs.model.comm, *sync_keys)
         self.sensitivities = [self._sensitivity.take_rows(spec.part.place) for spec in inputs.prior_specs]
-        self.residuals = data.column("values") - data.operator(point.y, point.u)
+        self.residuals, self.noise = gaussian_approximation(point, self.scales.noise)
         self._of_source = np.zeros(len(data))
         if point.source is not None:  # What the point's model error explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
             of_source = point.solution.jvp(unmoved, point.source, self._slopes.entries)
             self._of_source = self._slopes.jvp(unmoved, of_source)
         self.stated_covariances = [self._stated_covariance(index, builder) for index in range(len(inputs.prior_specs))]
-        noise = np.diag(superobs.variances(self.scales.noise**2)) + correlated_noise
+        known_noise = self.noise.copy()
+        for _, rows in data.sampled_scales:
+            known_noise[rows] = 0.0
+        noise = np.diag(superobs.variances(known_noise**2)) + correlated_noise
         self._fixed = noise + sum(self.stated_covariances)
         if inputs.settings.residual_variance:
             self._fixed += inputs.settings.residual_variance * self.model_error
@@ -89,7 +95,7 @@ class LinearGaussianModel:
     @cached_property
     def model_error(self) -> Array:
         """The covariance of the super-observations from a model error with σ_r = 1."""
-        point = self._point
+        point = self.point
         equation = point.problem.equation
         units = self.scales.state_prior_std if self.inputs.settings.scale_residual else None
         scales = equation_scales(equation, point.y, point.u, units)
@@ -118,7 +124,7 @@ class LinearGaussianModel:
             mean[spec.part.place] = (spec.field or self._fields[index]).mean
         residuals = self.residuals.copy()
         residuals[np.setdiff1d(list(outliers), self.superobs.single).astype(int)] = 0.0
-        to_mean = self._sensitivity.transposed_times(mean - self._point.y)
+        to_mean = self._sensitivity.transposed_times(mean - self._latent)
         return self.superobs.weights @ (residuals + self._of_source) - to_mean
 
     def fixed_covariance(self, outliers: OutlierResiduals) -> Array:
@@ -139,11 +145,12 @@ class LinearGaussianModel:
         return self._with_scales[key]
 
     def _parameter_gradients(self, rows: slice) -> Array:
-        """Return the gradients with respect to y of these ``rows`` of the super-observations, as columns."""
-        point, entries = self._point, self._slopes.entries
+        """Return the gradients by the latent field of these ``rows`` of the super-observations, as columns."""
+        point, entries = self.point, self._slopes.entries
         on_y, on_u = self._slopes.vjp(self.superobs.weights[rows].T.toarray())
         through_state = _unless_zero(lambda weights: point.state_vjp(weights, entries)[0], on_u, len(point.y))
-        return through_state if on_y is None else on_y + through_state
+        _, slopes, _ = point.problem.prior.transform(self._latent)
+        return slopes[:, None] * (through_state if on_y is None else on_y + through_state)
 
     def _stated_covariance(self, index: int, builder: ProblemBuilder) -> Array:
         """Return the covariance from the user's prior of part ``index``, or from the uncertain levels of its mean."""
@@ -152,6 +159,17 @@ class LinearGaussianModel:
             return builder.unconditioned(index, given).projected_covariance(self.sensitivities[index])
         half = self.sensitivities[index].transposed_times(self._fields[index].levels)
         return half @ half.T
+
+
+def gaussian_approximation(point: ReducedLinearization, stated: Array) -> tuple[Array, Array]:
+    """Return the errors of all observations at ``point``, and their ``stated`` noise, as if that were Gaussian."""
+    likelihood = point.problem.likelihood
+    rows, values = likelihood.rows, likelihood.data.column("values")
+    predicted = likelihood.data.operator(point.y, point.u)
+    errors, noise = values - predicted, stated.copy()
+    errors[rows], std = likelihood.noise.gaussian_approximation(predicted[rows], values[rows])
+    noise[rows] *= std / likelihood.noise.std
+    return errors, noise
 
 
 def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:

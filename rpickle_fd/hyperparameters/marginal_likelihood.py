@@ -1,10 +1,10 @@
 """Fits the variances θ and the log scales under which anomaly ~ N(0, fixed covariance + Σ θ_k C_k) is most likely.
 
-The objective is the negative log of the marginal likelihood times weak hyperpriors. Those are exponential on the
-standard deviation of an optional component, and else normal on logarithms. They keep the answer sensible with very few
-data.
+The objective is the negative log of the marginal likelihood times weak hyperpriors, which keep the answer sensible
+with very few data.
 """
 
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,9 @@ import scipy.linalg as la
 from scipy.optimize import lsq_linear
 
 from rpickle_fd.runtime.arrays import Array
-from .components import CovarianceModel, VarianceComponent
+from .components import LOG_PRIOR_STD, CovarianceModel, VarianceComponent
 from .linear_model import LinearGaussianModel, OutlierResiduals
 
-#: The standard deviation of the hyperprior of a logarithm.
-LOG_PRIOR_STD = 1.5
-#: The rate of the hyperprior of an optional component's standard deviation, in units of its typical one.
-OPTIONAL_PRIOR_RATE = 3.0
 #: How far a log variance may fall and rise in one step, and how far a log scale may move.
 LONGEST_FALL, LONGEST_RISE, LONGEST_MOVE = 4.0, 3.0, 1.0
 #: The shares of a step that are tried, until one lowers the objective.
@@ -31,6 +27,8 @@ MAX_STEPS, MAX_SCALE_STEPS = 40, 10
 DIFFERENCE = 0.05
 #: A fit that must reach some goal gives up when even this many times its predicted gain would not do.
 OPTIMISM = 4.0
+#: Importance sampling draws from the Laplace approximation with its standard deviations times this.
+WIDER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +73,23 @@ class MarginalLikelihood:
             return CovarianceFit(start, 0.0)
         return _AverageInformationNewton(self, start).minimize(fit_scales, goal)
 
-    def standard_errors(self, covariance_model: CovarianceModel) -> dict[VarianceComponent, Array]:
-        """Return the marginal standard errors of each component's log variance and log scales, at a fitted model."""
-        if not len(self.anomaly):
-            return {each: np.full(len(values), LOG_PRIOR_STD) for each, values in covariance_model.items()}
-        return _AverageInformationNewton(self, covariance_model).standard_errors()
+    def with_stated_priors(self, fitted: CovarianceModel) -> CovarianceModel:
+        """Return a ``fitted`` model with each stated variance as it was stated, and its log scales fitted to that."""
+        stated = {each: np.append(each.stated_variance or values[0], values[1:]) for each, values in fitted.items()}
+        if not len(self.anomaly) or not any(each.stated_variance and len(fitted[each]) > 1 for each in fitted):
+            return stated
+        return _AverageInformationNewton(self, stated, held=stated).minimize(True, np.inf).covariance_model
+
+    def draws(
+        self, fitted: CovarianceModel, scores: Callable[[int], Array], weighted: bool
+    ) -> tuple[list[CovarianceModel], Array]:
+        """Return draws of the Laplace approximation about a ``fitted`` model, and the logarithms of their weights.
+
+        ``scores`` gives a row of that many standard normal numbers for each draw. The weights are those of importance
+        sampling if the draws are to be ``weighted``, and else equal.
+        """
+        held = [each for each in fitted if each.stated_variance]
+        return _AverageInformationNewton(self, fitted, held).draws(scores, weighted)
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
@@ -95,10 +105,12 @@ class _AverageInformationNewton:
 
     Its Hessian is the average of the observed and the expected information, which needs only products with vectors. The
     unknown ``logs`` have, for each component, the logarithm of the variance over the typical one and then the log
-    scales.
+    scales. The variances of the ``held`` components stay as they are at the ``start``.
     """
 
-    def __init__(self, likelihood: MarginalLikelihood, start: CovarianceModel) -> None:
+    def __init__(
+        self, likelihood: MarginalLikelihood, start: CovarianceModel, held: Container[VarianceComponent] = ()
+    ) -> None:
         self._likelihood = likelihood
         self._components = list(start)
         ranges = [each.variance_range(likelihood.linear_model) for each in start]
@@ -109,12 +121,14 @@ class _AverageInformationNewton:
         bounds = []
         logs = []
         for component, each in zip(start, ranges, strict=True):
-            bounds += [np.log([each.lowest, each.highest]) - np.log(each.typical), *component.log_scale_bounds]
+            lowest, highest = [start[component][0]] * 2 if component in held else (each.lowest, each.highest)
+            bounds += [np.log([lowest, highest]) - np.log(each.typical), *component.log_scale_bounds]
             logs += [np.log(start[component][0] / each.typical), *start[component][1:]]
         self._lowest, self._highest = np.reshape(bounds, (-1, 2)).T
         self._start = np.clip(logs, self._lowest, self._highest)
         self._is_variance = np.isin(np.arange(len(logs)), self._variance_indices)
         self._is_optional = self._is_variance & np.repeat(np.array([each.optional for each in start], bool), counts)
+        self._is_drawn = np.repeat(np.array([each.is_drawn for each in start], bool), counts)
 
     def minimize(self, fit_scales: bool, goal: float) -> CovarianceFit:
         """Run the iteration, as :meth:`MarginalLikelihood.fit` describes. Each step refits the variances."""
@@ -128,19 +142,33 @@ class _AverageInformationNewton:
             if better is None:
                 break
             trial = better
-        variances = self._typical * np.exp(trial.logs[self._variance_indices])
-        values = map(np.append, variances, self._log_scales(trial.logs))
-        return CovarianceFit(dict(zip(self._components, values, strict=True)), trial.neg_log_evidence)
+        return CovarianceFit(self._model(trial.logs), trial.neg_log_evidence)
 
-    def standard_errors(self) -> dict[VarianceComponent, Array]:
-        """Return the standard errors of the logs at the start, by component."""
-        free = np.flatnonzero(self._lowest < self._highest)
-        variances = np.zeros(len(self._start))
+    def draws(self, scores: Callable[[int], Array], weighted: bool) -> tuple[list[CovarianceModel], Array]:
+        """Draw about the start, as :meth:`MarginalLikelihood.draws` describes."""
+        free = np.flatnonzero(self._is_drawn & (self._lowest < self._highest))
+        white = scores(len(free)) * (WIDER if weighted else 1.0)
+        logs = np.tile(self._start, (len(white), 1))
+        has_data = len(self._likelihood.anomaly) > 0
         if len(free):
-            _, information = self._derivatives(self._evaluate(self._start), free)
-            # An optional component that was selected is not as free to vanish as its hyperprior says.
-            variances[free] = np.diag(la.inv(information + np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)))
-        return dict(zip(self._components, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
+            information = np.eye(len(free)) / LOG_PRIOR_STD**2
+            if has_data:
+                # An optional component that is there is not as free to vanish as its hyperprior says.
+                information = (
+                    self._derivatives(self._evaluate(self._start), free)[1] + information * self._is_optional[free]
+                )
+            logs[:, free] += la.solve_triangular(la.cholesky(information), white.T).T
+        logs = np.clip(logs, self._lowest, self._highest)
+        log_weights = np.zeros(len(logs))
+        if weighted:
+            log_weights += 0.5 * np.sum((white / WIDER) ** 2, axis=1)
+            log_weights -= [self._evaluate(each).neg_log_evidence for each in logs]
+        return [self._model(each) for each in logs], log_weights
+
+    def _model(self, logs: Array) -> CovarianceModel:
+        """Return the covariance model that has these ``logs``."""
+        values = map(np.append, self._typical * np.exp(logs[self._variance_indices]), self._log_scales(logs))
+        return dict(zip(self._components, values, strict=True))
 
     def _with_best_variances(self, trial: _Iterate) -> _Iterate:
         """Return ``trial`` with the best variances for its log scales."""
@@ -173,9 +201,14 @@ class _AverageInformationNewton:
         lower = stable_cholesky(covariance)
         weights = la.cho_solve((lower, True), likelihood.anomaly, check_finite=False)
         of_data = 0.5 * likelihood.anomaly @ weights + np.log(np.diag(lower)).sum()
-        of_normal = 0.5 * (logs / LOG_PRIOR_STD) ** 2
-        of_priors = np.where(self._is_optional, OPTIONAL_PRIOR_RATE * np.exp(logs / 2), of_normal)
-        return _Iterate(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
+        return _Iterate(logs, matrices, float(of_data + self._hyperpriors(logs)[0].sum()), lower, weights)
+
+    def _hyperpriors(self, logs: Array) -> Array:
+        """Return the three rows of :meth:`VarianceComponent.hyperprior` for all the ``logs``. Log scales are normal."""
+        terms = np.array([0.5 * logs**2, logs, np.ones(len(logs))]) / LOG_PRIOR_STD**2
+        for component, index in zip(self._components, self._variance_indices, strict=True):
+            terms[:, index] = component.hyperprior(logs[index])
+        return terms
 
     def _newton_step(self, trial: _Iterate, free: Array) -> tuple[Array, float]:
         """Return Newton's step in the ``free`` logs, within its bounds, and its predicted gain."""
@@ -203,11 +236,7 @@ class _AverageInformationNewton:
             images[:, column] = weight * (matrix * trial.weights if matrix.ndim == 1 else matrix @ trial.weights)
             traces[column] = weight * _trace_of_product(matrix, upper)
         whitened = la.solve_triangular(trial.lower, images, lower=True, check_finite=False)
-
-        logs, optional = trial.logs[places], self._is_optional[places]
-        prior_slopes = np.where(optional, OPTIONAL_PRIOR_RATE / 2 * np.exp(logs / 2), logs / LOG_PRIOR_STD**2)
-        # An optional component gets a fifth of the true curvature, which lengthens its steps.
-        prior_curvatures = np.where(optional, 0.1 * prior_slopes, LOG_PRIOR_STD**-2)
+        _, prior_slopes, prior_curvatures = self._hyperpriors(trial.logs)[:, places]
         gradient = 0.5 * (traces - trial.weights @ images) + prior_slopes
         return gradient, 0.5 * whitened.T @ whitened + np.diag(prior_curvatures)
 

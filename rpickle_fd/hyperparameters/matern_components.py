@@ -7,7 +7,7 @@ import numpy as np
 from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array
-from .components import PENALTY, VarianceComponent, VarianceRange
+from .components import LOG_PRIOR_STD, PENALTY, NoiseScale, VarianceComponent, VarianceRange
 from .linear_model import LinearGaussianModel
 from .matern_family import COEFFICIENT_BOUNDS, LONGEST, SHORTEST, SMOOTHNESSES, TYPICAL_LENGTH, Anisotropy, MaternFamily
 
@@ -37,7 +37,8 @@ class MaternVariance(VarianceComponent):
     @classmethod
     def simplest(cls, field: MaternFamily) -> tuple["MaternVariance", Array]:
         """Return the roughest isotropic prior of ``field``, with its typical variance and length."""
-        component = cls(field, field.spec.smoothness or SMOOTHNESSES[0])
+        kind = MaternWithHyperpriors if field.spec.hyperpriors else cls
+        component = kind(field, field.spec.smoothness or SMOOTHNESSES[0])
         return component, np.append(field.typical, np.zeros(len(component.log_scale_bounds)))
 
     @property
@@ -52,10 +53,14 @@ class MaternVariance(VarianceComponent):
         length = np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH)
         return [length, *[COEFFICIENT_BOUNDS] * len(self.anisotropy or ())]
 
+    @property
+    def stated_variance(self) -> float | None:
+        return self.field.spec.variance
+
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         typical = self.field.typical
-        if self.field.spec.variance is not None:
-            return VarianceRange(typical, typical, typical)
+        if self.stated_variance is not None:
+            return super().variance_range(linear_model)
         return VarianceRange(typical, LOWEST * typical, HIGHEST * typical)
 
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
@@ -74,6 +79,7 @@ class MaternVariance(VarianceComponent):
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         # The Vecchia neighbours depend on the anisotropy, and should not depend on its rounding errors.
         kernel = self._kernel(np.append(log_scales[:1], np.round(log_scales[1:], 2)))
+        variance = self.stated_variance or variance
         prior = MaternHyperparameters(
             mean=self.field.level,
             mean_variance=0.0 if self.field.level is None else variance,
@@ -109,6 +115,29 @@ class MaternVariance(VarianceComponent):
             return Matern(self.smoothness, 1.0, length)
         factors, axes = self.anisotropy.principal_axes(log_scales[1:])
         return Matern(self.smoothness, 1.0, (length * factors).tolist(), axes)
+
+
+class MaternWithHyperpriors(MaternVariance):
+    """A Matérn prior whose variance or length has a distribution. Its log scales are their normal scores, stretched."""
+
+    @property
+    def log_scale_bounds(self) -> list[tuple[float, float]]:
+        return NoiseScale.log_scale_bounds * len(self.field.spec.hyperpriors)
+
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
+        prior = self._prior(log_scales)
+        kernel = Matern(self.smoothness, prior.variance / self.field.typical, prior.length, prior.axes)
+        return self.field.projected_covariance(linear_model.sensitivities[self.field.index], kernel)
+
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
+        return hyperparameters.with_prior(self.field.index, self._prior(log_scales))
+
+    def _prior(self, log_scales: Array) -> MaternHyperparameters:
+        """Return the prior for these ``log_scales``."""
+        spec = self.field.spec
+        medians = MaternHyperparameters(self.smoothness, self.field.typical, np.array(spec.length).tolist(), spec.axes)
+        scores = dict(zip(spec.hyperpriors, (log_scales / LOG_PRIOR_STD).tolist(), strict=True))
+        return medians.with_scores(scores, spec.hyperpriors)
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,23 @@
 """Finds outliers: observations that the others contradict by more than any likely field explains.
 
-Suspects are excluded one by one, the covariance model is fitted without them, and each is then tested against its
-leave-one-out prediction. The noise is taken to be Gaussian. The prior's part of an error is taken to be heavy-tailed,
-since real fields have channels and lenses.
+Suspects are excluded one by one, the covariance model is fitted without them, and each then gets its probability
+from its leave-one-out prediction. The noise is taken to be Gaussian. The prior's part of an error is taken to be
+heavy-tailed, since real fields have channels and lenses.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
+from rpickle_fd.inference.hyperparameters import Lens
 from rpickle_fd.observations.observation_set import SMALLEST_SET, ObservationSet
+from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.runtime.arrays import Array, kd_tree
+from rpickle_fd.runtime.errors import SolveError
 from .components import PENALTY, ExtraNoise
 from .correlated_noise import IndependentFraction
 from .leave_one_out import LeaveOneOutPredictions
@@ -35,6 +39,10 @@ HEAVY_TAIL_DOF, USUAL_TAIL_DOF = 2.5, 6.0
 PASSES = 4
 #: A measurement that is in an average is compared with this many of its neighbours.
 NEIGHBOURS = 8
+#: The radii of a lens, as shares of the distance to the nearest other measurement of its field.
+LENS_RADII = (0.03, 0.1, 0.2, 0.35)
+#: A lens is less probable than a bad reading beyond about this many standard deviations of its field.
+LENS_SCALE = 100.0
 
 
 def gross_outliers(data: ObservationSet) -> dict[int, float]:
@@ -57,11 +65,14 @@ class OutlierResult:
     Attributes:
         fit, outliers: the outliers, and the fit without them.
         suspects: each suspect's leave-one-out error and its variance, from a fit that no suspect had a part in.
+        probabilities: for each suspect, the probability of each outlier that would explain it, by its row and error.
+            That is the suspect itself, or a value that contradicts it and that the others cannot tell from it.
     """
 
     fit: CovarianceFit
     outliers: OutlierResiduals
-    suspects: Mapping[int, tuple[float, float]]
+    suspects: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    probabilities: Sequence[dict[tuple[int, float], float]] = ()
 
 
 def find_outliers(
@@ -81,9 +92,48 @@ def find_outliers(
         excluded = suspects
         fit = refit(fit, excluded)
     if not excluded:
-        return OutlierResult(fit, {}, {})
-    outliers, predictions = _OutlierTest(linear_model, fit, excluded).outliers()
-    return OutlierResult(fit if outliers.keys() == excluded.keys() else refit(fit, outliers), outliers, predictions)
+        return OutlierResult(fit, {})
+    test = _OutlierTest(linear_model, fit, excluded)
+    outliers, predictions = test.outliers()
+    fit = fit if outliers.keys() == excluded.keys() else refit(fit, outliers)
+    return OutlierResult(fit, outliers, predictions, test.probabilities(outliers))
+
+
+def lens_probabilities(
+    linear_model: LinearGaussianModel, result: OutlierResult, row: int, error: float
+) -> dict[Lens, float]:
+    """Return the probability of each lens that would make the outlier in ``row`` right. Only a field's value has any.
+
+    A lens is as probable as a bad reading before the other observations are compared with its effect on them. That
+    takes a forward solve for each radius. Collective over the mesh.
+    """
+    data, superobs, point = linear_model.data, linear_model.superobs, linear_model.point
+    if data.is_state[row] or row not in superobs.single:
+        return {}
+    index = int(data.parameter.block[row])
+    spec = linear_model.inputs.prior_specs[index]
+    if spec.marginal is not None or isinstance(spec.field, SnapshotField):
+        return {}
+    covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, result.fit.covariance_model)
+    is_excluded = np.isin(superobs.single, [row, *result.outliers])
+    anomaly = np.where(is_excluded, 0.0, linear_model.anomaly(result.outliers))
+    inverse = LeaveOneOutPredictions.of(covariance, anomaly, is_excluded).inverse
+    log_odds = -np.log1p(error**2 / (LENS_SCALE**2 * np.diag(covariance)[superobs.single == row].item()))
+    distances = np.linalg.norm(
+        data.parameter.points[data.parameter.block == index] - data.parameter.points[row], axis=1
+    )
+    spacing = distances[distances > 0].min(initial=spec.part.space.embedding.diameter)
+    nodes = tuple(np.flatnonzero(abs(data.parameter.operator[row][:, spec.part.place].toarray()) > 1e-9).tolist())
+    logs = {}
+    for lens in (Lens(row, index, nodes, error, float(share * spacing)) for share in LENS_RADII):
+        y = point.y.copy()
+        y[spec.part.place] += lens.on(spec.part.space)
+        with suppress(SolveError), np.errstate(all="ignore"):
+            u = linear_model.inputs.model.solution(y, point.u, point.source).u
+            effect = superobs.weights @ (data.operator(y, u) - data.operator(point.y, point.u))
+            gain = effect @ inverse @ (anomaly - effect / 2)
+            logs[lens] = np.nan_to_num(gain, nan=-np.inf) + log_odds - np.log(len(LENS_RADII))
+    return dict(zip(logs, softmax([*logs.values(), 0.0]).tolist(), strict=False))
 
 
 class _OutlierTest:
@@ -100,7 +150,7 @@ class _OutlierTest:
         #: The kind of each super-observation.
         self._kinds = data.component_index[self._superobs.weights.indices[self._superobs.weights.indptr[:-1]]]
         extra_noise = np.zeros(len(data))
-        self._noise = linear_model.scales.noise**2
+        self._noise = linear_model.noise**2
         for each, values in fit.covariance_model.items():
             if isinstance(each, ExtraNoise):
                 extra_noise[data.group == each.group] = values[0]
@@ -122,7 +172,7 @@ class _OutlierTest:
         return _by_row(errors, averaged | (in_contradicted & ~self._is_averaged))
 
     def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
-        """Return the excluded values that gain more than their penalty as outliers, and every suspect's prediction.
+        """Return the excluded values that are more likely outliers than not, and every suspect's prediction.
 
         A prediction is the error and its variance when the suspect was last tested. One that is cleared may clear
         others.
@@ -132,15 +182,40 @@ class _OutlierTest:
         while True:
             errors, variances, informed = self._leave_one_out(excluded)
             predictions |= {row: (errors[row], variances[row]) for row in np.flatnonzero(excluded).tolist()}
-            noise = np.minimum(self._noise, variances)[excluded]
-            dof = np.where(informed & self._data.is_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[excluded]
-            if_regular = _log_density(errors[excluded], noise, variances[excluded] - noise, dof)
-            outlier_std = np.abs(errors[excluded]) + np.sqrt(variances[excluded])
-            if_outlier = norm.logpdf(1.0) - np.log(outlier_std) - OUTLIER_PENALTY
-            cleared = np.flatnonzero(excluded)[if_regular > if_outlier]
+            cleared = np.flatnonzero(excluded)[self._log_odds(excluded, errors, variances, informed) < 0]
             if not len(cleared):
                 return _by_row(errors, excluded), predictions
             excluded[cleared] = False
+
+    def probabilities(self, outliers: OutlierResiduals) -> list[dict[tuple[int, float], float]]:
+        """Return :attr:`OutlierResult.probabilities`, given the likeliest ``outliers``."""
+        excluded = np.isin(np.arange(len(self._data)), list(outliers))
+        errors, variances, informed = self._leave_one_out(excluded)
+        log_odds = self._log_odds(self._excluded, errors, variances, informed)
+        inverse = self._predictions(excluded).inverse
+        single = self._superobs.single
+        is_rival = self._superobs.is_single & (_may_be_outlier(self._data) & ~self._excluded)[single]
+        found = []
+        for row, own in zip(np.flatnonzero(self._excluded).tolist(), log_odds, strict=True):
+            logs = {(row, float(errors[row])): own}
+            if excluded[row] and not self._is_averaged[row]:
+                # These are the others' leave-one-out errors once the outlier is taken back, by a rank-one update.
+                weights = (inverse @ self._covariance[single == row][0])[is_rival]
+                precisions = np.diag(inverse)[is_rival] + weights**2 / variances[row]
+                rivals = (errors[single] * np.diag(inverse))[is_rival] - weights * errors[row] / variances[row]
+                rivals /= precisions
+                gains = _outlier_gain(rivals, 1 / precisions) - _outlier_gain(errors[row], variances[row])
+                keys = zip(single[is_rival].tolist(), rivals.tolist(), strict=True)
+                logs |= dict(zip(keys, own + gains, strict=True))
+            found.append(dict(zip(logs, softmax([*logs.values(), 0.0]).tolist(), strict=False)))
+        return found
+
+    def _log_odds(self, tested: Array, errors: Array, variances: Array, informed: Array) -> Array:
+        """Return the log odds that each value in the mask ``tested`` is an outlier, from :meth:`_leave_one_out`."""
+        noise = np.minimum(self._noise, variances)[tested]
+        dof = np.where(informed & self._data.is_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[tested]
+        if_regular = _log_density(errors[tested], noise, variances[tested] - noise, dof)
+        return _outlier_log_density(errors[tested], variances[tested]) - if_regular
 
     def _contradicted_rows(self, anomaly: Array) -> Array:
         """Return the mask of the super-observations that the others contradict.
@@ -217,13 +292,26 @@ class _OutlierTest:
                 residuals = self._linear_model.residuals
                 kept = members[~excluded[members]]
                 _, near = kd_tree(places[kept]).query(places[in_averages], min(NEIGHBOURS + 1, len(kept)))
-                errors[in_averages] = residuals[in_averages] - np.median(residuals[kept[near[:, 1:]]], axis=1)
+                others = np.where(
+                    excluded[in_averages, None], near[:, :-1], near[:, 1:]
+                )  # A kept one is its own nearest.
+                errors[in_averages] = residuals[in_averages] - np.median(residuals[kept[others]], axis=1)
                 row[in_averages] = row[unaveraged[kd_tree(places[unaveraged]).query(places[in_averages])[1]]]
         noise_there = superobs.variances(self._noise)[row]
         variances = predictions.variances[row]
         variances = np.where(averaged, np.maximum(variances - noise_there, 0.0) + self._noise, variances)
         informed = predictions.variances < 0.5 * np.diag(self._covariance)
         return errors, variances, informed[row]
+
+
+def _outlier_log_density(errors: Array, variances: Array) -> Array:
+    """Return the log of the prior probability of an outlier times the density of its error, which has no scale."""
+    return norm.logpdf(1.0) - np.log(np.abs(errors) + np.sqrt(variances)) - OUTLIER_PENALTY
+
+
+def _outlier_gain(errors: Array, variances: Array) -> Array:
+    """Return how far the log density of all the data rises if a value with this leave-one-out error is an outlier."""
+    return _outlier_log_density(errors, variances) - norm.logpdf(errors, scale=np.sqrt(variances))
 
 
 def _log_density(errors: Array, noise: Array, of_prior: Array, dof: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from rpickle_fd.inference.hyperparameters import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.findings import Finding
+from .averaging import averaged_hyperparameters
 from .components import CovarianceModel
 from .empirical_bayes import EmpiricalBayes
 from .leave_one_out import LeaveOneOutPredictions
@@ -17,64 +18,45 @@ from .matern_components import MaternVariance, MicroscaleVariance
 from .matern_family import MaternFamily
 from .outliers import OutlierResult
 
-#: With fewer distinct measurements of a field than this, the diagnostics say how far its prior was widened.
-FEW_MEASUREMENTS = 30
-
 
 def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effect: bool) -> Hyperparameters:
-    """Return the fitted hyperparameters, with each prior widened by one standard error. Collective over the mesh.
+    """Return the most probable hyperparameters and their draws. Collective over the mesh.
 
     They come with the leave-one-out predictions and the degrees of freedom for signal.
     """
-    linear_model = empirical_bayes.linear_model
+    linear_model, outliers = empirical_bayes.linear_model, empirical_bayes.outliers
     superobs = linear_model.superobs
-    covariance_model = empirical_bayes.fit.covariance_model
-    excluded = np.isin(superobs.single, list(empirical_bayes.outliers))
-    anomaly = linear_model.anomaly(empirical_bayes.outliers)
-    fixed = linear_model.fixed_covariance({})
-    fitted = LeaveOneOutPredictions.of(fixed + covariance_of(linear_model, covariance_model), anomaly, excluded)
-    weights = fitted.inverse @ np.where(excluded, 0.0, anomaly)
-
-    materns = [each for each in covariance_model if isinstance(each, MaternVariance)]
-    standard_errors = MarginalLikelihood(linear_model, empirical_bayes.outliers).standard_errors(covariance_model)
-    widened = dict(covariance_model)
-    for component in materns:
-        widened |= _widened(covariance_model, component, standard_errors[component])
-    hyperparameters = empirical_bayes.hyperparameters(widened)
-    findings: list[Finding] = []
-    for component in materns:
-        field = component.field
-        variance = covariance_model[component][0]
-        prior = hyperparameters.priors[field.index]
-        assert prior is not None
-        if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            # Kriging of the constant: its variance times the data's sensitivity to it times C⁻¹ anomaly.
-            shift = variance * linear_model.sensitivities[field.index].column_sums @ weights
-            hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
-        if field.spec.variance is None:
-            findings += _report_prior(field, widened[component][0] / variance)
+    likelihood = MarginalLikelihood(linear_model, outliers)
+    covariance_model = likelihood.with_stated_priors(empirical_bayes.fit.covariance_model)
+    excluded = np.isin(superobs.single, list(outliers))
+    covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, covariance_model)
+    predictions = LeaveOneOutPredictions.of(covariance, likelihood.anomaly, excluded)
+    weights = predictions.inverse @ np.where(excluded, 0.0, likelihood.anomaly)
+    for component, values in covariance_model.items():
+        if isinstance(component, MaternVariance) and (field := component.field).level is not None:
+            # An open mean moves to its kriging estimate: its variance times the data's sensitivity times C⁻¹ anomaly.
+            field.level += float(values[0] * linear_model.sensitivities[field.index].column_sums @ weights)
 
     effect = None
     if with_model_error_effect:
-        effect = (np.diag(linear_model.model_error) / fitted.variances)[superobs.is_single]
-    predictions = LeaveOneOutPredictions.of(fixed + covariance_of(linear_model, widened), anomaly, excluded)
+        effect = (np.diag(linear_model.model_error) / predictions.variances)[superobs.is_single]
     return replace(
-        hyperparameters,
+        averaged_hyperparameters(empirical_bayes, covariance_model),
         model_error_effect=effect,
         leave_one_out=_leave_one_out(linear_model, predictions, empirical_bayes.outlier_result),
-        findings=findings,
-        degrees_of_freedom=_degrees_of_freedom(linear_model, covariance_model, fitted.inverse),
+        findings=[finding for field in empirical_bayes.fields.values() for finding in _report_equal_values(field)],
+        degrees_of_freedom=_degrees_of_freedom(linear_model, covariance_model, predictions.inverse),
     )
 
 
 def _leave_one_out(
     linear_model: LinearGaussianModel, predictions: LeaveOneOutPredictions, outlier_result: OutlierResult
 ) -> LeaveOneOut:
-    """Return the ``predictions`` of the unaveraged observations.
+    """Return the ``predictions`` of the unaveraged observations with Gaussian noise.
 
     A suspect that was cleared has bent the fit toward itself, so it gets the prediction by which it was tested.
     """
-    is_single = linear_model.superobs.is_single
+    is_single = linear_model.superobs.is_single & linear_model.data.column("is_gaussian")[linear_model.superobs.single]
     rows = linear_model.superobs.single[is_single]
     errors = predictions.errors[is_single]
     variances = predictions.variances[is_single]
@@ -90,17 +72,6 @@ def _components_of_field(covariance_model: CovarianceModel, index: int) -> Covar
         for each, values in covariance_model.items()
         if isinstance(each, MaternVariance | MicroscaleVariance) and each.field.index == index
     }
-
-
-def _widened(covariance_model: CovarianceModel, component: MaternVariance, standard_errors: Array) -> CovarianceModel:
-    """Return the components of one field with a higher variance, or with a shorter length if the variance was given."""
-    if component.field.spec.variance is None:
-        factor = np.exp(standard_errors[0])
-        own = _components_of_field(covariance_model, component.field.index)
-        return {each: np.append(factor * values[0], values[1:]) for each, values in own.items()}
-    values = covariance_model[component].copy()
-    values[1:2] -= standard_errors[1:2]
-    return {component: values}
 
 
 def _degrees_of_freedom(
@@ -124,17 +95,11 @@ def _degrees_of_freedom(
     return DegreesOfFreedomForSignal(directions, list(slopes), np.eye(len(G)) - G @ inverse @ G.T)
 
 
-def _report_prior(field: MaternFamily, widening: float) -> Iterator[Finding]:
-    """Report a prior that rests on few or on equal observations. Its variance was multiplied by ``widening``."""
+def _report_equal_values(field: MaternFamily) -> Iterator[Finding]:
+    """Report a prior whose variance is open, and whose own observations do not show its size."""
     direct = field.direct
-    subject = field.spec.subject
-    if len(direct) < FEW_MEASUREMENTS:
+    if field.spec.variance is None and (not len(direct) or np.ptp(direct) <= 1e-10 * np.abs(direct).max()):
         yield Finding(
-            f"With only {len(direct)} distinct measurement(s) of {subject} the prior is a cautious one: its "
-            f"variance is {widening:.1f} times the most likely, which is one standard error more."
-        )
-    if not len(direct) or np.ptp(direct) <= 1e-10 * np.abs(direct).max():
-        yield Finding(
-            f"The measurements of {subject} show no variation, so the search for its variance was centred on 1, "
-            "which suits a logarithm. Give the variance if you know it."
+            f"The measurements of {field.spec.subject} show no variation, so the search for its variance was centred "
+            "on 1, which suits a logarithm. Give the variance if you know it."
         )

@@ -6,6 +6,8 @@ each component. The lowest score wins.
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 
+from scipy.special import expit
+
 from .components import CovarianceModel, ExtraNoise, ModelError, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction
 from .linear_model import LinearGaussianModel, OutlierResiduals
@@ -36,7 +38,28 @@ class StepwiseSelector:
 
     def refit(self, covariance_model: CovarianceModel) -> CovarianceFit:
         """Fit ``covariance_model`` again, with those optional components that gain more than their penalty."""
-        return self._eliminate_backward(self._likelihood.fit(self._extended(covariance_model, self._optional)))
+        fit = self._likelihood.fit(self._extended(covariance_model, self._optional))
+        return self._eliminate_backward(fit, fit.covariance_model)
+
+    def inclusion_probabilities(self, fit: CovarianceFit) -> dict[VarianceComponent, dict[float, float]]:
+        """Return for each optional component the probability of its fitted variance, and that of a variance of 0.
+
+        The scores count as negative log probabilities. ``fit`` has the components that are more likely there than not.
+        """
+        model = fit.covariance_model
+        with_all = self._likelihood.fit(self._extended(model, self._optional), fit_scales=False)
+        found = {}
+        for component in self._optional:
+            if component in model:
+                present, absent = fit, self._likelihood.fit(_without(model, component), fit_scales=False)
+            elif not self._is_negligible(component, with_all):
+                start = model | {component: with_all.covariance_model[component]}
+                present, absent = self._likelihood.fit(start, fit_scales=False), fit
+            else:
+                continue
+            probability = float(expit(score(absent) - score(present)))
+            found[component] = {float(present.covariance_model[component][0]): probability, 0.0: 1 - probability}
+        return found
 
     def improvements(
         self, fit: CovarianceFit, correlated: Sequence[CorrelatedNoiseVariance], rejected: Container[VarianceComponent]
@@ -86,16 +109,18 @@ class StepwiseSelector:
 
     def _fit_candidate(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> CovarianceFit:
         """Fit from ``start``. Stop early if the score cannot get under ``to_beat``, or ``new`` vanishes."""
-        goal = to_beat - _penalty(each for each in start if each not in self._optional)
-        fit = self._likelihood.fit(self._extended(start, self._optional), fit_scales=False)
+        # A noise can replace only those of its own group, which keeps the time linear in the number of groups.
+        rivals = [each for each in [*self._optional, new] if _may_replace(new, each)]
+        goal = to_beat - _penalty(each for each in start if each is new or each not in rivals)
+        fit = self._likelihood.fit(self._extended(start, rivals), fit_scales=False)
         if not (new.optional and self._is_negligible(new, fit)):
             fit = self._likelihood.fit(fit.covariance_model, goal=goal)
-        return self._eliminate_backward(fit) if fit.neg_log_evidence < goal else fit
+        return self._eliminate_backward(fit, rivals) if fit.neg_log_evidence < goal else fit
 
-    def _eliminate_backward(self, fit: CovarianceFit) -> CovarianceFit:
-        """Drop each optional component that does not gain its penalty, the last one first."""
+    def _eliminate_backward(self, fit: CovarianceFit, tried: Container[VarianceComponent]) -> CovarianceFit:
+        """Drop each optional one of the ``tried`` components that does not gain its penalty, the last one first."""
         has_changed = False
-        for component in [each for each in reversed(fit.covariance_model) if each.optional]:
+        for component in [each for each in reversed(fit.covariance_model) if each.optional and each in tried]:
             fewer = _without(fit.covariance_model, component)
             if self._is_negligible(component, fit) and len(fewer) == len(fit.covariance_model) - 1:
                 fit = CovarianceFit(fewer, fit.neg_log_evidence)
@@ -115,6 +140,11 @@ class StepwiseSelector:
         """Return ``covariance_model`` with those of the ``components`` that it lacks, at their initial values."""
         added = {each: each.initial_values(self._linear_model) for each in components if each not in covariance_model}
         return covariance_model | added
+
+
+def _may_replace(new: VarianceComponent, old: VarianceComponent) -> bool:
+    """Return whether ``new`` may make ``old`` needless. A correlated noise cannot for another group's extra noise."""
+    return not (isinstance(new, CorrelatedNoiseVariance) and isinstance(old, ExtraNoise) and new.group != old.group)
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:

@@ -28,10 +28,10 @@ class SuperObservations:
     single: Array
 
     @classmethod
-    def of(cls, data: ObservationSet, nodes: int) -> "SuperObservations":
-        """Return the super-observations of ``data``, for unknowns with this many ``nodes``."""
+    def of(cls, data: ObservationSet, nodes: int, noise: Array) -> "SuperObservations":
+        """Return the super-observations of ``data``, for unknowns with this many ``nodes``, weighted by ``noise``."""
         most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
-        weights = _averaging_matrix(_partition(data, most), np.sqrt(data.variances))
+        weights = _averaging_matrix(_partition(data, most), noise)
         first = weights.indices[weights.indptr[:-1]]
         is_single = np.diff(weights.indptr) == 1
         return cls(weights, data.group[first], np.where(is_single, first, -1))

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 from mpi4py.util import pkl5
@@ -15,12 +16,17 @@ from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, select_rows
 from rpickle_fd.runtime.petsc_options import normalized_options, tao_options
 from .checkpoints import CHECK_LOSS, CONVERGED, Checkpoints, EffectiveOptions, stacked_stats
+from .conditional import conditional_problem, converted, draw_of, hyperparameter_stats
+from .hyperparameters import Averaging
 from .optimization.estimate import MapEstimate, Minima, TaoOptions
+from .optimization.multistart import LocalMinimum
+from .optimization.tao import Minimizer
 from .problem import Problem
+from .reduced import ReducedProblem
 from .sampler import Chain, ChainState, Draws, Sampler
 
-#: The multiples of the golden ratio spread evenly over the unit interval.
-GOLDEN = (5**0.5 - 1) / 2
+#: The multiples of these numbers spread evenly over the unit interval, and in pairs over the unit square.
+STRIDES = {"minimum": (5**0.5 - 1) / 2, "hyperparameters": 2**0.5 - 1}
 
 #: The values of a row, which may be many, and its few statistics by name.
 Row = tuple[Array, Mapping[str, Any]]
@@ -39,7 +45,8 @@ class Driver:
     """A request for ``samples`` samples about the minima of an ``estimate``. Every method is collective.
 
     A row depends only on the problem, the seed and its number. The results are thus the same on any number of ranks,
-    and after any interruption.
+    and after any interruption. With ``averages``, each sample is one of a problem that is conditional on its own draw
+    of the hyperparameters.
     """
 
     problem: Problem
@@ -49,6 +56,15 @@ class Driver:
     executor: Executor
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     tao: TaoOptions = (None, None)
+    averages: bool = False
+
+    def averaged(self) -> "Driver":
+        """Return the driver whose samples average over the hyperparameters, if any of them are uncertain."""
+        return replace(self, averages=self.problem.averaging is not None)
+
+    def conditional(self, number: int) -> "Driver":
+        """Return the driver of the problem of sample ``number``. A worker calls this by itself."""
+        return self._conditional(int(self._draw_of(number))) if self.averages else self
 
     @property
     def minima(self) -> Minima:
@@ -58,7 +74,7 @@ class Driver:
 
     def minimum_of(self, numbers: ArrayLike) -> Array:
         """Return the minimum to which each of these samples belongs."""
-        return assigned_minima(self.minima.weights, self.seed, numbers)
+        return deal_by_weight(self.minima.weights, self.seed, numbers)
 
     def minimum_stats(self, numbers: ArrayLike) -> dict[str, Array]:
         """Return :meth:`minimum_of` as a statistic of the samples, if there are several minima."""
@@ -66,7 +82,8 @@ class Driver:
 
     def chain(self, number: int, step: int | None = None) -> Chain:
         """Return what a sampler is told for one step of a chain."""
-        return Chain(self.problem, self.minima.coefficients[self.minimum_of(number)], self.seed, number, step)
+        own = self.conditional(number)
+        return Chain(own.problem, own.minima.coefficients[self.minimum_of(number)], self.seed, number, step)
 
     def run(self, name: str, sampler: Sampler) -> SampleTable:
         """Run the chains of ``sampler``, as the table ``name``. Each row is a sample's ζ and its stored state."""
@@ -98,6 +115,8 @@ class Driver:
                     table.add(number, row)
 
         missing = [part.start for part in blocks(self.samples, block) if not table.is_stored[part].all()]
+        if self.averages:  # A worker keeps one conditional problem at a time.
+            missing.sort(key=lambda number: int(self._draw_of(number)))
         label = label if block == 1 else f"{label} ({block} each)"
         self.executor.each(add_block, missing, label, finish=self.checkpoints.flush)
         return table.complete()
@@ -155,16 +174,49 @@ class Driver:
         """Return the row that stores a chain's ``state``: its coefficients and stored state, and its statistics."""
         if not isinstance(state, ChainState):
             raise InputError(f"a sampler's start and step must return a ChainState, not {type(state).__name__}")
-        point = state.point
-        values = np.concatenate([point.coefficients, self.problem.stored_state(point.u)])
-        return values, {**state.stats, CHECK_LOSS: point.loss()}
+        point = state.point.unsmoothed()
+        values, stats = self.row(
+            cast(Problem, state.point.problem), point.coefficients, self.problem.stored_state(point.u)
+        )
+        return values, {**state.stats, **stats, CHECK_LOSS: point.loss()}
+
+    def row(self, problem: Problem, coefficients: Array, state: Array) -> Row:
+        """Return the row of a sample of a ``problem`` that may be conditional, with its hyperparameters if it is."""
+        if not self.averages:
+            return np.concatenate([coefficients, state]), {}
+        values = np.concatenate([converted(coefficients, problem, self.problem), state])
+        return values, hyperparameter_stats(cast(ReducedProblem, problem))
+
+    def _draw_of(self, number: int) -> Array:
+        """Return the index of the draw of the hyperparameters that sample ``number`` has."""
+        return deal_by_weight(cast(Averaging, self.problem.averaging).weights, self.seed, number, "hyperparameters")
+
+    @cached_property
+    def _conditional(self) -> Callable[[int], "Driver"]:
+        """The function that gives the driver of a draw of the hyperparameters, and keeps the latest."""
+        return lru_cache(1)(partial(_conditional_driver, replace(self, averages=False)))
 
 
-def assigned_minima(weights: Array, seed: int, numbers: ArrayLike) -> Array:
-    """Deal the samples ``numbers`` to minima, so that any run of samples keeps close to the minima's ``weights``."""
+def _conditional_driver(driver: Driver, index: int) -> Driver:
+    """Return ``driver`` for the draw ``index`` of the hyperparameters. Each minimum is found again."""
+    base = cast(ReducedProblem, driver.problem)
+    draw = cast(Averaging, base.averaging).draws[index]
+    if draw == draw_of(base):
+        return driver
+    problem = conditional_problem(base, draw)
+    starts = (converted(each, base, problem) for each in driver.minima.coefficients)
+    with Minimizer(problem.size, *driver.tao) as minimize:
+        ends = [LocalMinimum.of(minimize(problem.at(start))) for start in starts]
+    coefficients, losses = np.array([end.coefficients for end in ends]), np.array([end.loss for end in ends])
+    estimate = MapEstimate(coefficients[0], losses[0], 0, minima=Minima(coefficients, losses, driver.minima.weights))
+    return replace(driver, problem=problem, estimate=estimate)
+
+
+def deal_by_weight(weights: Array, seed: int, numbers: ArrayLike, kind: str = "minimum") -> Array:
+    """Deal the samples ``numbers`` to alternatives of one ``kind``, so that any run keeps to the ``weights``."""
     if len(weights) == 1:
         return np.zeros_like(numbers)
-    places = (random_stream(seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
+    places = (random_stream(seed, kind).random() + STRIDES[kind] * np.asarray(numbers)) % 1
     return np.searchsorted(np.cumsum(weights)[:-1], places)
 
 

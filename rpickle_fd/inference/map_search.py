@@ -39,6 +39,9 @@ def search_for_map(
         # The driver shares the descents among the ranks and stores them, as it does samples.
         driver = Driver(problem, estimate, samples=0, seed=0, executor=executor, checkpoints=checkpoints)
         estimate = _with_other_minima(driver, starts)
+    if problem.unsmoothed is not problem:
+        state = executor.on_root(lambda: problem.unsmoothed.at(estimate.coefficients).u)
+        estimate = replace(estimate, state=state)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
         problem.require_program_agrees(coefficients, ensemble)
     return estimate

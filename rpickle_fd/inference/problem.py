@@ -21,7 +21,7 @@ from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .argument_digest import require_same_arguments
 from .functional import reduced_functional
-from .hyperparameters import Hyperparameters
+from .hyperparameters import Averaging, Hyperparameters
 from .optimization.estimate import MapEstimate, TaoOptions
 from .optimization.gaussians import DenseGaussian
 from .optimization.linearization import Linearization, Objective
@@ -106,6 +106,8 @@ class Problem(Objective):
     residual_variance: float
     unresolved_variances: tuple[Array, Array]
     provenance: Provenance
+    #: The posterior of the hyperparameters, unless they are all known.
+    averaging: Averaging | None = None
 
     #: Gives a sample's state, from the values that the sample stores or else from the end of its ζ.
     state_map: StateMap
@@ -138,6 +140,16 @@ class Problem(Objective):
     def stored_entries(self) -> Array | None:
         """The entries of u that a sample stores, unless they are the first. A solve gives the others again."""
         return None
+
+    @property
+    def non_gaussian_parts(self) -> list[str]:
+        """What keeps the prior and the noise from being Gaussian, in words."""
+        return []
+
+    @property
+    def unsmoothed(self) -> "Problem":
+        """The problem whose loss is exact. That is this one, unless its prior has facies, whose steps it smooths."""
+        return self
 
     @abstractmethod
     def with_variance(self, residual_variance: float) -> Self:

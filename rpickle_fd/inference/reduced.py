@@ -7,7 +7,7 @@ With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and �
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +32,7 @@ from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
+from .hyperparameters import Averaging
 from .model_error import ModelErrorSource, ResidualScaling, scaling_at, units_per_dof
 from .optimization.estimate import MAP_TOLERANCE_FACTOR, MapEstimate, TaoOptions, require_converged
 from .optimization.gaussians import ImplicitGaussian
@@ -73,6 +74,7 @@ class ReducedProblem(Problem):
     residual_variance: float = 0.0
     state_units: Array | None = None
     provenance: Provenance = field(default_factory=Provenance)
+    averaging: Averaging | None = None
 
     state_map = IdentityMap()
     default_method = "corrected"
@@ -113,6 +115,33 @@ class ReducedProblem(Problem):
         solving = 1 / BLOCK_GAIN if self.model.factored else 1.0
         summed_terms = min(self.rows, self.size, DENSE_SIDE) * max(self.rows, self.size)
         return 2 / (solving + summed_terms / (SOLVE_TERMS * self.model.state_size))
+
+    @property
+    def non_gaussian_parts(self) -> list[str]:
+        data = self.likelihood.data
+        labels = dict.fromkeys(each.label for each, _ in data.distributions() if each.label != "Gaussian")
+        parts = {
+            "a prior that is not Gaussian": self.prior.gaussian is not self.prior,
+            f"{' or '.join(labels)} noise": bool(labels),
+            "censored values": data.column("censored").any(),
+            "a distribution for a hyperparameter": self.averaging is not None and self.averaging.has_hyperpriors,
+        }
+        return [name for name, is_there in parts.items() if is_there]
+
+    @property
+    def unsmoothed(self) -> "ReducedProblem":
+        return self if self.prior.unsmoothed is self.prior else self._with_exact_facies
+
+    @cached_property
+    def _with_exact_facies(self) -> "ReducedProblem":
+        return self.with_parts(prior=self.prior.unsmoothed)
+
+    def with_parts(self, **parts: Any) -> Self:
+        """Return the problem with some of its fields replaced, and with the same scaling of the model's error."""
+        result = replace(self, **parts)
+        if self.residual_variance:
+            vars(result)["scaling"] = self.scaling
+        return result
 
     @cached_property
     def start(self) -> Array:
@@ -169,8 +198,7 @@ class ReducedProblem(Problem):
         return replace(self, residual_variance=variance, provenance=self.provenance.with_variance(variance))
 
     def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
-        shift = self.likelihood.shift + (truth.residual + noise)
-        return replace(self, likelihood=replace(self.likelihood, shift=shift))
+        return replace(self, likelihood=self.likelihood.with_simulated_data(truth.y, truth.u, noise), averaging=None)
 
     def shared(self, comm: MPI.Comm) -> Self:
         return replace(self, prior=self.prior.shared_on_node(comm))
@@ -240,6 +268,19 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
 
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients, self.u if self.failure else self.solution)
+
+    @property
+    def latent(self) -> Array:
+        """The latent Gaussian field, of which y is a function at each node."""
+        prior = self.problem.prior
+        return self.y if prior.gaussian is prior else prior.gaussian.field(self.coefficients[self._xi])
+
+    def in_problem(self, problem: ReducedProblem) -> "ReducedLinearization":
+        """Evaluate another ``problem`` at the same coefficients. A nonlinear solve starts from the state here."""
+        return ReducedLinearization(problem, self.coefficients, self.u if self.failure else self.solution)
+
+    def unsmoothed(self) -> Linearization:
+        return self if self.problem.unsmoothed is self.problem else self.in_problem(self.problem.unsmoothed)
 
     def forget_derivatives(self) -> None:
         if not self.failure:

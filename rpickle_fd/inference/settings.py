@@ -66,7 +66,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         defaults = {"smoothness": 0.5, "variance": 1.0, "length": 1.0}
-        Matern(*(default if getattr(self, name) is None else getattr(self, name) for name, default in defaults.items()))
+        values = [default if getattr(self, name) is None else getattr(self, name) for name, default in defaults.items()]
+        if Matern(*values).hyperpriors:
+            raise InputError("give a distribution of the variance or length in prior=GaussianPrior(Matern(...), mean)")
         require_modes("parameter_modes", self.parameter_modes, None)
         require_modes("state_modes", self.state_modes, None)
         if self.state_inflation is not None:

@@ -1,5 +1,6 @@
 """Data sets as users give them: scattered values, a raster, a Function, or an integral."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from rpickle_fd.runtime.arrays import Array, read_only
 from rpickle_fd.runtime.errors import InputError
 from .covariance import checked_covariance, restrict_covariance
 from .fill_values import fill_value_among
+from .stated_noise import censored_sides, require_consistent_noise, split_noise
 
 #: A larger value can only stand for a gap, as in some rasters, and its square would overflow.
 LARGEST = 1e150
@@ -26,7 +28,10 @@ class Observations:
     Args:
         points: one row of coordinates for each point.
         values: one value for each point, or one row where several components are observed.
-        noise: the standard deviation of the independent errors: one number, or one for each point or value.
+        noise: the standard deviation of the independent errors: one number, or one for each point or value. It
+            is 0 for exact data. For other noise, or a scale that is sampled, give a distribution from ``rp.noise``.
+        censored: for each point or value, ``"<"`` if it is only known to be below the given one, as for a detection
+            limit; ``">"`` if it is above; and else ``""``.
         component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a sequence with one
             for each column of ``values``. By default all are observed.
         names: what to call the points in messages.
@@ -39,7 +44,8 @@ class Observations:
 
     Raises:
         InputError: if lengths differ, an array holds NaN, infinity or a fill value such as -9999, the noise is
-            negative, or the covariance is not symmetric and positive semi-definite.
+            negative or is zero for only some of the values, a value is impossible under the noise, or the covariance
+            is not symmetric and positive semi-definite.
 
     Example:
         >>> heads = rp.Observations([[0.2, 0.3], [0.7, 0.5]], [1.4, 0.9], noise=0.05, names=["W1", "W2"])
@@ -56,8 +62,9 @@ class Observations:
         self,
         points: ArrayLike,
         values: ArrayLike,
-        noise: ArrayLike = 0.0,
+        noise: Any = 0.0,
         *,
+        censored: Any = None,
         component: int | Sequence[int] | None = None,
         names: Sequence[str] | None = None,
         times: ArrayLike | None = None,
@@ -81,13 +88,13 @@ class Observations:
         if len(self.points) != len(self.values):
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
         _require_no_fill_value("values", self.values)
-        errors = _finite_array("noise", noise)
+        scale, self.distribution = split_noise(noise)
+        errors = _finite_array("noise", scale)
         if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
             hint = ". Give a covariance matrix as covariance=" * (errors.ndim == 2 and len(errors) == len(errors.T))
             raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}{hint}")
-        if (errors < 0).any():
-            raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
+        self.censored = censored_sides(censored, self.values.shape)
         self.covariance = checked_covariance(covariance, self.points, self.values.size)
         self.outliers = _checked_flag("outliers", outliers)
         self.component = component
@@ -100,6 +107,7 @@ class Observations:
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != len(self.points):
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.names)} names")
+        require_consistent_noise(self, lambda row: self.names[row] if self.names else f"point {row}")
 
     def __len__(self) -> int:
         return len(self.points)
@@ -110,7 +118,8 @@ class Observations:
 
         Args:
             function: the observed values, in a Lagrange space or on a ``VertexOnlyMesh``.
-            noise: the standard deviation of the errors: a number, or a Function in the same space.
+            noise: the standard deviation of the errors: a number, or a Function in the same space; or a
+                distribution from ``rp.noise`` with one scale.
             **options: ``component``, ``expression``, ``outliers``, a kernel as ``covariance``, and one time as
                 ``times``. They are described in :class:`Observations`.
 
@@ -139,7 +148,10 @@ class Observations:
         tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
         order = np.lexsort([*tables[0].T, *points.T]) if space.on_cloud else np.arange(len(points))
         values = tables[0][order]
-        result = cls._from_complete_rows(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
+        scale, distribution = (tables[1][order], None) if len(tables) > 1 else split_noise(noise)
+        if np.ndim(options.get("censored", "")) or (distribution and np.ndim(scale)) or isinstance(scale, fd.Function):
+            raise InputError("for a scale or a censoring that differs between the nodes, give the points and values")
+        result = cls._from_complete_rows(points[order], values, scale, distribution, options)
         if space.on_cloud:
             result.copies = duplicate_indices(points)[order][_is_complete(values)]
         elif len(result) == len(points):
@@ -148,7 +160,7 @@ class Observations:
 
     @classmethod
     def from_raster(
-        cls, x: ArrayLike, y: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, **options: Any
+        cls, x: ArrayLike, y: ArrayLike, values: ArrayLike, noise: Any = 0.0, **options: Any
     ) -> "Observations":
         """Make an observation at every pixel of a raster. Pixels that are NaN, masked or outside the mesh are left out.
 
@@ -156,9 +168,9 @@ class Observations:
             x: the coordinate of each column.
             y: the coordinate of each row.
             values: ``values[row, column]`` is observed at ``(x[column], y[row])``. Several components take a last axis.
-            noise: the standard deviation of the errors: a number or a raster.
+            noise: the standard deviation of the errors: a number or a raster; or a distribution from ``rp.noise``.
             **options: as for :meth:`from_function`. ``covariance`` may also be a matrix over all the pixels, row by
-                row.
+                row, and ``censored`` may be a raster of signs.
 
         Returns:
             The observations.
@@ -172,7 +184,8 @@ class Observations:
         x = _finite_array("x", x)
         y = _finite_array("y", y)
         raster = _float_array("values", values)
-        errors = _float_array("noise", noise)
+        scale, distribution = split_noise(noise)
+        errors = _float_array("noise", scale)
         if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
             raise InputError(
                 f"the raster must have a row for each y and a column for each x, but the shapes of x, y and "
@@ -185,7 +198,10 @@ class Observations:
         table = raster.reshape(len(points), -1)
         covariance = checked_covariance(options.get("covariance"), points, table.size)
         options["covariance"] = restrict_covariance(covariance, _is_complete(table), len(points))
-        result = cls._from_complete_rows(points, table, errors, options)
+        if np.ndim(signs := options.get("censored", "")):
+            sides = censored_sides(signs, raster.shape).reshape(table.shape)[_is_complete(table)]
+            options["censored"] = np.array(["", ">", "<"])[sides if table.shape[1] > 1 else sides[:, 0]]
+        result = cls._from_complete_rows(points, table, errors, distribution, options)
         result.may_extend_outside = True
         return result
 
@@ -199,30 +215,28 @@ class Observations:
             The observations at the other points.
         """
         kept = np.setdiff1d(np.arange(len(self)), indices)
-        names = None if self.names is None else [self.names[index] for index in kept]
-        times = None if self.times is None else self.times[kept]
-        return Observations(
-            self.points[kept],
-            self.values[kept],
-            self.noise[kept],
-            component=self.component,
-            names=names,
-            times=times,
-            expression=self.expression,
-            covariance=restrict_covariance(self.covariance, kept, len(self)),
-            outliers=self.outliers,
-        )
+        result = copy.copy(self)
+        result.space = None
+        for name in ("points", "values", "noise", "censored", "times", "copies"):
+            column = getattr(self, name)
+            setattr(result, name, None if column is None else read_only(column[kept]))
+        result.names = None if self.names is None else [self.names[index] for index in kept]
+        result.covariance = restrict_covariance(self.covariance, kept, len(self))
+        return result
 
     @classmethod
-    def _from_complete_rows(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
+    def _from_complete_rows(
+        cls, points: Array, table: Array, scale: Any, distribution: Any, options: dict[str, Any]
+    ) -> "Observations":
         """Return observations of the rows of ``table`` that have no NaN, named by their coordinates."""
         known = _is_complete(table)
         if not known.any():
             raise InputError("all the measurements are NaN")
-        errors = np.broadcast_to(_float_array("noise", noise), table.shape)
+        errors = np.broadcast_to(_float_array("noise", scale), table.shape)
         column = 0 if table.shape[1] == 1 else slice(None)
         names = ["(" + ", ".join(f"{value:.8g}" for value in point) + ")" for point in points[known].tolist()]
-        return cls(points[known], table[known, column], errors[known, column], names=names, **options)
+        noise = errors[known, column] if distribution is None else distribution.with_scale(errors[known, column])
+        return cls(points[known], table[known, column], noise, names=names, **options)
 
 
 class Integral:
@@ -231,7 +245,9 @@ class Integral:
     Args:
         form: the UFL 0-form.
         value: one number; or for a state that changes in time, one for each of ``times``.
-        noise: the standard deviation of the error: one number, or one for each value.
+        noise: the standard deviation of the error: one number, or one for each value; or a distribution from
+            ``rp.noise``.
+        censored: ``"<"``, ``">"`` or ``""`` for each value, as for :class:`Observations`.
         times: for a state that changes in time, when each value was measured.
         name: what to call the observation in messages.
         covariance: the covariance of correlated noise, which is added to ``noise``: a kernel of the times, or a matrix.
@@ -250,8 +266,9 @@ class Integral:
         self,
         form: Any,
         value: ArrayLike,
-        noise: ArrayLike = 0.0,
+        noise: Any = 0.0,
         *,
+        censored: Any = None,
         times: ArrayLike | None = None,
         name: str | None = None,
         covariance: Any = None,
@@ -262,16 +279,17 @@ class Integral:
         self.form = form
         self.name = name
         self.values = np.atleast_1d(_finite_array("value", value))
-        errors = _finite_array("noise", noise)
+        scale, self.distribution = split_noise(noise)
+        errors = _finite_array("noise", scale)
         if self.values.ndim != 1 or errors.shape not in ((), self.values.shape):
             raise InputError("an Integral has one value and one noise, or one of each for each time")
         _require_no_fill_value("value", self.values)
-        if (errors < 0).any():
-            raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors, self.values.shape)
+        self.censored = censored_sides(censored, self.values.shape)
         self.times = _checked_times(times, len(self.values))
         self.covariance = checked_covariance(covariance, self.time_points, len(self.values))
         self.outliers = _checked_flag("outliers", outliers)
+        require_consistent_noise(self, lambda row: f"entry {row} of {name or 'the Integral'}")
 
     def __len__(self) -> int:
         return len(self.values)

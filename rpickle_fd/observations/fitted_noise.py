@@ -50,17 +50,19 @@ class FittedNoise:
         correlated: the fitted correlated noise.
         outliers: the rows of the observations that are outliers.
         outlier_residuals: how far each outlier is from its prediction.
+        scale_scores: for each scale that is sampled, the normal score of its value under its prior.
     """
 
     extra_variances: list[float]
     correlated: list[CorrelatedNoise] = field(default_factory=list)
     outliers: list[int] = field(default_factory=list)
     outlier_residuals: list[float] = field(default_factory=list)
+    scale_scores: list[float] = field(default_factory=list)
 
     @classmethod
     def none(cls, data: ObservationSet) -> "FittedNoise":
         """Return the fitted noise that adds nothing to ``data``."""
-        return cls([0.0] * len(data.groups))
+        return cls([0.0] * len(data.groups), scale_scores=[0.0] * len(data.sampled_scales))
 
     def __bool__(self) -> bool:
         return bool(any(self.extra_variances) or self.correlated or self.outliers)
@@ -78,13 +80,15 @@ class FittedNoise:
         fractions = np.ones(len(data))
         for each in self.correlated:
             fractions[data.component_mask(each.group, each.component)] = each.independent_fraction
+        for (prior, rows), score in zip(data.sampled_scales, self.scale_scores, strict=True):
+            fractions[rows] = (prior(score) / prior.median) ** 2
         variances = fractions * noise**2 + np.array(self.extra_variances)[data.group]
         variances[self.outliers] += len(self.outliers) * np.square(self.outlier_residuals)
         return variances
 
     def added_to(self, data: ObservationSet) -> ObservationSet:
         """Return ``data`` as if the user had stated the fitted noise."""
-        if not self:
+        if not self and not self.scale_scores:
             return data
         noise_covariance = data.column("noise_covariance")
         covariance_rows = data.column("covariance_row")

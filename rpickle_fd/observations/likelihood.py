@@ -1,6 +1,6 @@
 """The likelihood: an observation operator and a noise model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
 from .fitted_noise import FittedNoise
-from .noise import NoiseModel
+from .noise import GaussianNoise, NoiseModel
+from .non_gaussian import NonGaussianNoise
 from .observation_set import ObservationSet
 from .operator import ObservationJacobian, ObservationOperator
 
@@ -19,13 +20,13 @@ from .operator import ObservationJacobian, ObservationOperator
 class Likelihood:
     """The density of the observations, given the arrays y of the unknowns and u of the states.
 
-    It is exp(−½ ‖r‖²) over a constant, with a residual r that is standard normal at the true y and u. A problem from
-    :func:`pose` has one as ``problem.likelihood``.
+    It is exp(−½ ‖r‖²) over a constant. For Gaussian noise the residual r is standard normal at the true y and u. A
+    problem from :func:`pose` has one as ``problem.likelihood``.
 
     Attributes:
         data: all the observations, with their stated noise.
         rows: the observations that are terms of this likelihood. The prior has been conditioned on the others.
-        noise: the noise model of those rows, with what was stated and what was fitted.
+        stated_std: the stated noise of all the observations, raised to the least that is numerically sound.
         fitted: the part of the noise that was fitted, with the outliers.
         shift: what is subtracted from r, to put simulated observations in place of the real ones.
 
@@ -35,9 +36,34 @@ class Likelihood:
 
     data: ObservationSet
     rows: Array
-    noise: NoiseModel
+    stated_std: Array
     fitted: FittedNoise
     shift: Array | float = 0.0
+
+    @cached_property
+    def noise(self) -> NoiseModel:
+        """The noise model of the ``rows``, with what was stated and what was fitted."""
+        std = np.sqrt(self.fitted.independent_variances(self.data, self.stated_std))[self.rows]
+        gaussian = GaussianNoise(std, self.fitted.added_to(self.data).noise_blocks(self.rows))
+        distributions = self.data.distributions(self.rows)
+        censored = self.data.column("censored")[self.rows]
+        return NonGaussianNoise(gaussian, distributions, censored) if distributions else gaussian
+
+    def with_fitted(self, fitted: FittedNoise) -> "Likelihood":
+        """Return the likelihood with another ``fitted`` noise. It shares this one's observation operator."""
+        result = replace(self, fitted=fitted)
+        vars(result)["operator"] = self.operator
+        return result
+
+    def with_simulated_data(self, y: Array, u: Array, scores: Array) -> "Likelihood":
+        """Return the likelihood of data that are simulated for ``y`` and ``u``, from standard normal ``scores``."""
+        shift = self.shift + (self.residual(y, u) + scores)
+        if not isinstance(self.noise, NonGaussianNoise):
+            return replace(self, shift=shift)
+        values, censored = self.data.column("values"), self.data.column("censored")
+        values[self.rows], censored[self.rows] = self.noise.simulated(self.operator(y, u), self.values, scores)
+        data = self.data.with_columns(values=values, censored=censored)
+        return replace(self, data=data, shift=shift * data.column("is_gaussian")[self.rows])
 
     @cached_property
     def operator(self) -> ObservationOperator:

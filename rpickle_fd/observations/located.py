@@ -29,7 +29,7 @@ class LocatedObservations:
     Attributes:
         operator: the sparse observation operator. A derived observation has a row of zeros.
         values: the observed values.
-        noise: the standard deviations of their independent noise.
+        noise: the standard deviations of their independent noise, or else the scales of their ``distribution``.
         points: their coordinates.
         block: the index of the observed sub-space, or ``DERIVED``. Values of one sub-space share their units.
         names: what messages call them.
@@ -43,6 +43,8 @@ class LocatedObservations:
         noise_covariance: the :class:`NoiseCovariance` of correlated noise that is added to ``noise``, or None.
         covariance_row: the index of the observation in that covariance.
         conflict: the :class:`ReplicateConflict` among the replicates that the row was merged from, or None.
+        distribution: the :class:`NoiseDistribution`; or None for Gaussian noise of a known scale, without censoring.
+        censored: −1 if the value is only known to be below the given one, 1 if it is above, and else 0.
     """
 
     operator: sp.csr_matrix
@@ -61,13 +63,16 @@ class LocatedObservations:
     noise_covariance: Array
     covariance_row: Array
     conflict: Array
+    distribution: Array
+    censored: Array
 
     @classmethod
     def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "LocatedObservations":
         """Build the table from ``columns`` by name. A column may be one value for all rows, and most have a default."""
         kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "trusted": bool}
-        kinds |= {"names": object, "quantity": object, "noise_covariance": object, "conflict": object}
-        defaults = {"times": np.nan, "quantity": None, "names": "", "noise_covariance": None, "conflict": None}
+        objects = "quantity", "noise_covariance", "conflict", "distribution"
+        kinds |= dict.fromkeys(("names", *objects), object)
+        defaults = {"times": np.nan, "names": "", **dict.fromkeys(objects)}
         names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
         arrays: dict[str, Array] = {
             name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
@@ -107,6 +112,11 @@ class LocatedObservations:
         """A mask of the observations that have no noise of any kind."""
         return (self.noise == 0) & ~has_correlated_noise(self.noise_covariance)
 
+    @property
+    def is_gaussian(self) -> Array:
+        """A mask of the observations that have Gaussian noise of a known scale, and are not censored."""
+        return np.equal(self.distribution, np.array(None))
+
     def variances(self) -> Array:
         """Return the total noise variance of each observation, independent and correlated."""
         variances = self.noise**2
@@ -125,14 +135,14 @@ class LocatedObservations:
         """Return the table with each set of replicates merged into one row, in an order that the operator fixes.
 
         Replicates have the same row of the operator, as wells in one cell may. Derived observations and those with
-        correlated noise are never merged. ``significance`` is the level of the test in :func:`merge_values`.
-        With 1, all the spread of replicates counts as noise.
+        correlated or non-Gaussian noise are never merged. ``significance`` is the level of the test in
+        :func:`merge_values`. With 1, all the spread of replicates counts as noise.
         """
         if not len(self):
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         keys = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        is_never_merged = (self.block == DERIVED) | has_correlated_noise(self.noise_covariance)
+        is_never_merged = (self.block == DERIVED) | has_correlated_noise(self.noise_covariance) | ~self.is_gaussian
         if is_never_merged.any():
             keys = np.column_stack([is_never_merged * (1 + np.arange(len(self))), keys])
         _, first, group, counts = np.unique(keys, True, True, True, axis=0)

@@ -18,6 +18,7 @@ from rpickle_fd.runtime.errors import InputError
 from .covariance import covariance_columns
 from .datasets import Integral, Observations
 from .located import DERIVED, Data, LocatedObservations
+from .stated_noise import noise_columns
 
 
 def locate(
@@ -104,7 +105,7 @@ def locate_unknowns(unknowns: Unknowns, data: Any) -> LocatedObservations:
     for unknown in (each for each in unknowns if each in given):
         if unknown.space.scalar:
             raise InputError(
-                f"parameter_data: '{unknown.name}' is one number, so give what is known of it as its Normal prior"
+                f"parameter_data: '{unknown.name}' is one number, so give what is known of it as its prior"
             )
         found = locate(unknown.space, given[unknown], "parameter_data")
         first = next(index for index, part in enumerate(unknowns.parts) if part.unknown is unknown)
@@ -131,7 +132,7 @@ def _locate_integral(
         times=times,
         quantity=factory.integral(data.form, times),
         quantity_entry=np.arange(count),
-        trusted=not data.outliers,
+        **noise_columns(data),
         **covariance_columns(data.covariance, data.time_points, 1),
     )
 
@@ -189,7 +190,7 @@ def _locate_points(
         times=np.repeat(times, columns),
         quantity=np.tile(terms, len(data)),
         quantity_entry=np.repeat(np.arange(len(data)), columns),
-        trusted=not data.outliers,
+        **noise_columns(data),
         **covariance_columns(data.covariance, data.points, columns),
     )
 

@@ -32,7 +32,12 @@ class NoiseModel(ABC):
     """The density of observed values given their predictions, written as exp(−½ ‖r‖² − log_normalizer).
 
     The loss thus stays a sum of squares, whatever the distribution.
+
+    Attributes:
+        std: the standard deviation of each value's independent noise, or else the scale of its distribution.
     """
+
+    std: Array
 
     @abstractmethod
     def linearize(self, predicted: Array, observed: Array) -> LinearizedMap:
@@ -41,6 +46,10 @@ class NoiseModel(ABC):
     @abstractmethod
     def log_normalizer(self, observed: Array) -> float:
         """Return the part of the negative log density that does not depend on the predictions."""
+
+    def gaussian_approximation(self, predicted: Array, observed: Array) -> tuple[Array, Array]:
+        """Return the errors, observed less predicted, and the ``std`` that give Gaussian noise this r and its slope."""
+        return observed - predicted, self.std.copy()
 
 
 @storable("gaussian_noise")

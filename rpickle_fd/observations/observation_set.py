@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.spaces.unknowns import ScalarUnknown
+from rpickle_fd.linalg.quantile_map import QuantileMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import is_storable, storable
 from .covariance import NoiseBlock, noise_blocks
+from .distributions import NoiseDistribution
 from .located import DERIVED, LocatedObservations, join_columns
 from .operator import ObservationOperator
 
@@ -31,7 +33,8 @@ class ObservationGroup:
         kind: ``"parameter"`` or ``"state"``.
         block: the index of the observed part of the unknowns or sub-space of the state, or ``DERIVED``.
         label: what messages call the group.
-        may_have_extra_noise: whether extra noise may be fitted. A small group of derived observations gets none.
+        may_have_extra_noise: whether extra noise may be fitted. A small group of derived observations gets none,
+            and nor does one whose distribution the user has stated.
     """
 
     kind: str
@@ -96,6 +99,24 @@ class ObservationSet:
     def noise_blocks(self, rows: Array | slice = slice(None)) -> list[NoiseBlock]:
         """Return the blocks of correlated noise among ``rows``, with indices into that selection."""
         return noise_blocks(self.column("noise_covariance")[rows], self.column("covariance_row")[rows])
+
+    def distributions(self, rows: Array | slice = slice(None)) -> list[tuple[NoiseDistribution, Array]]:
+        """Return each distribution of noise among ``rows``, with the indices into that selection that have it."""
+        members: dict[NoiseDistribution, list[int]] = {}
+        for index, distribution in enumerate(self.column("distribution")[rows]):
+            if distribution is not None:
+                members.setdefault(distribution, []).append(index)
+        return [(distribution, np.array(indices)) for distribution, indices in members.items()]
+
+    @cached_property
+    def sampled_scales(self) -> list[tuple[QuantileMap, Array]]:
+        """The prior of each scale of noise that is sampled, with the rows that have it."""
+        return [(each.scale, rows) for each, rows in self.distributions() if each.is_sampled]
+
+    @cached_property
+    def is_additive(self) -> Array:
+        """A mask of the observations whose column ``noise`` has the units of their values."""
+        return np.array([each is None or each.is_additive for each in self.column("distribution")], dtype=bool)
 
     @cached_property
     def variances(self) -> Array:
@@ -168,18 +189,21 @@ def _make_groups(
 ) -> tuple[Array, list[ObservationGroup]]:
     """Return each observation's group index, and the groups: one for each data set, sub-space and experiment."""
     large = np.bincount(data.data_set)[data.data_set] >= SMALLEST_SET
-    data_set = np.where(large | (data.block == DERIVED), data.data_set, POOLED)
+    has_distribution = np.isin(data.data_set, data.data_set[~data.is_gaussian])
+    data_set = np.where(large | has_distribution | (data.block == DERIVED), data.data_set, POOLED)
     columns = np.column_stack([data_set, data.block, data.experiment])
     keys, first_rows, numbers, counts = np.unique(
         columns, return_index=True, return_inverse=True, return_counts=True, axis=0
     )
     direct = keys[keys[:, 1] != DERIVED]
     several_sets, several_parts, several_experiments = (len(set(column)) > 1 for column in direct.T)
-    groups = []
+    groups: list[ObservationGroup] = []
+    is_gaussian = (np.bincount(numbers.ravel(), data.is_gaussian) > 0).tolist()
     for (number, block, experiment), row, count in zip(keys.tolist(), first_rows, counts, strict=True):
+        may_have_extra_noise = is_gaussian[len(groups)]
         if block == DERIVED:
             label = f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
-            groups.append(ObservationGroup(kind, block, label, bool(count >= SMALLEST_SET)))
+            groups.append(ObservationGroup(kind, block, label, may_have_extra_noise and bool(count >= SMALLEST_SET)))
             continue
         label = f"{parts[block].name} measurements" if kind == "parameter" else "state measurements"
         if several_sets:
@@ -188,5 +212,5 @@ def _make_groups(
             label += f" in part {block}"
         if kind == "state" and several_experiments:
             label += f" of experiment {experiment}"
-        groups.append(ObservationGroup(kind, block, label, True))
+        groups.append(ObservationGroup(kind, block, label, may_have_extra_noise))
     return numbers.ravel(), groups

@@ -15,7 +15,6 @@ from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.observations.located import DERIVED
-from rpickle_fd.observations.noise import GaussianNoise
 from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.priors.prior import Prior, condition
 from rpickle_fd.runtime.errors import InputError, require_positive
@@ -61,6 +60,7 @@ class PickleFormulation(Formulation):
             or (inputs.state_data.block == DERIVED).any()
         ):
             raise InputError(NOT_EXPANDABLE)
+        inputs.require_gaussian("an expanded state, as in the paper,")
         prior = None if state_prior is None else condition(equation.state_space, state_prior)
         if settings.residual_variance is not None:
             require_positive("residual_variance", settings.residual_variance)
@@ -143,7 +143,5 @@ class PickleFormulation(Formulation):
         data = self.inputs.data
         size = np.sqrt(data.group_means(data.column("values") ** 2))
         for_exact = EXACT * np.where(data.group_stds > 0, data.group_stds, size + 1e-300)
-        of_state = fitted.added_to(data).state
-        rows = np.flatnonzero(data.is_state)
-        std = np.where(of_state.noise > 0, of_state.noise, for_exact[data.group[rows]])
-        return Likelihood(data, rows, GaussianNoise(std, of_state.noise_blocks()), fitted)
+        std = np.where(fitted.added_to(data).column("noise") > 0, data.column("noise"), for_exact[data.group])
+        return Likelihood(data, np.flatnonzero(data.is_state), std, fitted)

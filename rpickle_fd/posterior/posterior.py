@@ -16,6 +16,7 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.models.base import StateLayout, kept_entries
 from rpickle_fd.forward.timeline import Timeline, started_at
+from rpickle_fd.inference.conditional import HYPERPARAMETER
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem, StateMap
 from rpickle_fd.inference.resuming.reference_solves import most_extreme
@@ -144,6 +145,16 @@ class Posterior:
     def coefficients(self) -> Array:
         """The coefficients ζ = (ξ, η), a row for each sample. η is the model error's or an expanded state's, if any."""
         return self.draws.coefficients
+
+    @property
+    def hyperparameters(self) -> dict[str, Array]:
+        """The hyperparameters that the samples average over, by name, each with an entry for each sample.
+
+        They are the ``"variance"`` and ``"length"`` of a prior, a sampled ``"noise scale of the state measurements"``,
+        and any ``"extra noise of the state measurements"``. Several fields or sets have their names in those.
+        """
+        stats = self.draws.stats
+        return {name.removeprefix(HYPERPARAMETER): stats[name] for name in stats if name.startswith(HYPERPARAMETER)}
 
     @property
     def failed(self) -> tuple[int, ...]:

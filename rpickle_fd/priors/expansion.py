@@ -5,23 +5,24 @@ See Ghanem and Spanos, Stochastic Finite Elements: A Spectral Approach (Springer
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 from firedrake import Ensemble
 from mpi4py import MPI
 
 from rpickle_fd.linalg.eigen import symmetric_eigenpairs
-from rpickle_fd.runtime.arrays import Array, random_stream
+from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.errors import InputError, require_choice
 from rpickle_fd.runtime.extras import import_slepc
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.memory import share_on_node
 from rpickle_fd.runtime.mpi.executor import Executor
-from .eigen import DENSE_LIMIT, Eigensolver, field_modes
-from .fields import GaussianField
+from .eigen import DENSE_LIMIT, NEGLIGIBLE, Eigensolver, field_modes
+from .fields import GaussianField, KernelField
 from .maps import CovarianceFactor
 
 #: How many modes stand for "all" where the covariance is too large to decompose whole.
@@ -139,6 +140,39 @@ class Expansion(CovarianceFactor):
         eigenvalues = self.eigenvalues
         projections = self.modes.T @ (self.weights * (field - self.mean))
         return projections / (eigenvalues + 1e-10 * eigenvalues.max(initial=0))
+
+    def field_gradient(self, gradients: Array) -> Array:
+        """Turn gradients by the coefficients into gradients by the field.
+
+        Args:
+            gradients: a column for each gradient, with an entry for each mode.
+
+        Returns:
+            The columns s for which Ψᵀs is ``gradients``.
+        """
+        return self.weights[:, None] * (self.modes @ (gradients / self.eigenvalues[:, None]))
+
+    def for_field(self, field: KernelField) -> "Expansion":
+        """Expand another field in the span of these modes.
+
+        Args:
+            field: a Gaussian field on the same space.
+
+        Returns:
+            The expansion of its projection, with as many modes.
+
+        Raises:
+            InputError: if the projection loses over 1% of the variance.
+        """
+        basis = self.modes / np.sqrt(self.eigenvalues)
+        dual = self.weights[:, None] * basis
+        projected = sum(dual[rows].T @ (field.covariance(rows, slice(None)) @ dual) for rows in blocks(len(dual), 500))
+        values, vectors = la.eigh(projected)
+        if values.sum() < 0.99 * (self.weights @ field.variance):
+            raise InputError("the length of so smooth a kernel is too uncertain: give it, or a lower smoothness")
+        values = np.maximum(values, NEGLIGIBLE * values[-1])
+        vectors *= np.where(vectors[::-1].diagonal() < 0, -1.0, 1.0)  # Each sign follows that of the old mode.
+        return replace(self, mean=field.mean, modes=basis @ (vectors * np.sqrt(values))[:, ::-1])
 
     def truncated(self, modes: int | float) -> "Expansion":
         """Keep only the leading modes.

@@ -49,22 +49,24 @@ class FactorBuilder:
         self._nodes = operator[self._at_node].indices
         self.orderings = OrderingCache(space, self._nodes)
 
-    def full_factor(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
+    def full_factor(
+        self, field: GaussianField, accuracy: float | None, prefers_sparse: bool = False
+    ) -> SnapshotField | VecchiaFactor:
         """Return an untruncated covariance factor of ``field``: low-rank if possible, and else a Vecchia factor.
 
         ``accuracy`` is the tolerance for :func:`factor_error`. With None, the factor is only good enough to compare
-        priors.
+        priors. With ``prefers_sparse``, a Vecchia factor is taken if it has that accuracy.
         """
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
         if field.mean_factor.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
-            plain = self.full_factor(KernelField.of(field.space, field.mean, field.kernel), accuracy)
+            plain = self.full_factor(KernelField.of(field.space, field.mean, field.kernel), accuracy, prefers_sparse)
             if isinstance(plain, VecchiaFactor):
                 return replace(plain, mean_factor=field.mean_factor)
             return replace(plain, anomalies=np.vstack([field.mean_factor.T, plain.anomalies]))
-        modes = _low_rank_field(field, FEW_MODES)
+        modes = None if prefers_sparse else _low_rank_field(field, FEW_MODES)
         if modes is not None:
             return modes
         if accuracy is None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.quantile_map import QuantileMap, is_distribution
 from rpickle_fd.observations.covariance import Kernel
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
@@ -50,11 +51,23 @@ class Matern:
     def __post_init__(self) -> None:
         if self.smoothness not in SMOOTHNESSES:
             raise InputError(f"smoothness must be 0.5, 1.5, 2.5 or inf, not {self.smoothness!r}")
-        require_positive("variance", self.variance)
-        for length in np.atleast_1d(self.length).tolist():
-            require_positive("length", length)
+        for name in ("variance", "length"):
+            if is_distribution(value := getattr(self, name)):
+                object.__setattr__(self, name, QuantileMap.of_positive(value, f"the {name} of a kernel"))
+            else:
+                for each in [value] if name == "variance" else np.atleast_1d(value).tolist():
+                    require_positive(name, each)
         if self.axes is not None:
             object.__setattr__(self, "axes", _unit_columns(self.axes, np.size(self.length)))
+
+    @property
+    def hyperpriors(self) -> dict[str, QuantileMap]:
+        """The distribution of the variance and that of the length, by name, where one was given."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, QuantileMap)}
+
+    def at_medians(self) -> "Matern":
+        """Return the kernel with the median in place of each distribution."""
+        return Matern(**vars(self) | {name: each.median for name, each in self.hyperpriors.items()})
 
     def __call__(self, a: Array, b: Array) -> Array:
         """Evaluate the kernel.
@@ -66,6 +79,8 @@ class Matern:
         Returns:
             Their covariance matrix, of shape (m, n).
         """
+        if self.hyperpriors:
+            raise InputError("a kernel with a distribution for its variance or length serves only as a prior of invert")
         length = self.lengths(a.shape[1])
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0

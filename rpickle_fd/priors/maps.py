@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from rpickle_fd.linalg.linearized_map import LinearizedMap
 from rpickle_fd.runtime.arrays import Array
+from .fields import KernelField
 
 
 class PriorMap(ABC):
@@ -27,6 +28,24 @@ class PriorMap(ABC):
     def linearize(self, coefficients: Array) -> LinearizedMap:
         """Return y and its derivatives at one vector of coefficients."""
 
+    @property
+    @abstractmethod
+    def gaussian(self) -> "CovarianceFactor":
+        """The latent Gaussian field, of which y is a function at each node."""
+
+    @abstractmethod
+    def with_gaussian(self, factor: "CovarianceFactor") -> "PriorMap":
+        """Return the same function of another latent field."""
+
+    def transform(self, latent: Array) -> tuple[Array, Array, Array]:
+        """Return y for the values of the ``latent`` field, and its first and second derivative at each node."""
+        return latent, np.ones(len(latent)), np.zeros(len(latent))
+
+    @property
+    def unsmoothed(self) -> "PriorMap":
+        """The map whose :meth:`linearize` gives the values of :meth:`field`. It is this one, unless y has jumps."""
+        return self
+
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw the coefficients."""
         return rng.standard_normal(len(self))
@@ -45,6 +64,21 @@ class CovarianceFactor(PriorMap):
     def variance_fraction(self) -> float:
         """The share of the prior's variance that L holds."""
         return 1.0
+
+    @property
+    def gaussian(self) -> "CovarianceFactor":
+        return self
+
+    def with_gaussian(self, factor: "CovarianceFactor") -> PriorMap:
+        return factor
+
+    def for_field(self, field: KernelField) -> "CovarianceFactor":
+        """Return a factor of ``field`` with as many coefficients, whose values this factor can all give too."""
+        raise NotImplementedError(f"the kernel of a {type(self).__name__} is never estimated")
+
+    def field_gradient(self, gradients: Array) -> Array:
+        """Return the columns s for which Lᵀs is ``gradients``: gradients by the field, from those by ξ."""
+        raise NotImplementedError(f"the kernel of a {type(self).__name__} is never estimated")
 
     @abstractmethod
     def times(self, coefficients: Array) -> Array:

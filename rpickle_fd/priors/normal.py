@@ -9,6 +9,7 @@ import numpy as np
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
+from rpickle_fd.runtime.files.records import storable
 from .fields import SnapshotField
 
 
@@ -81,6 +82,7 @@ class Normal:
         return self.std * (zones[:, None] == np.unique(zones))
 
 
+@storable("prior_mean")
 @dataclass(frozen=True, eq=False)
 class PriorMean:
     """A prior's mean at the nodes: ``values`` + ``mean_factor`` β, with standard normal offsets β, if any.

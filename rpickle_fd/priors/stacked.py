@@ -1,7 +1,7 @@
 """The joint covariance factor of several independent priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from mpi4py import MPI
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
 from .maps import CovarianceFactor, PriorMap
+from .transformed import TransformedPrior, transformed
 
 
 @storable("stacked_prior")
@@ -78,12 +79,22 @@ def unstack_factors(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
 
 def marginal_prior(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     """Return the prior of the unknown or the component at ``place``, and the slice of its coefficients."""
+    entries = range(place.stop)[place]
+    if isinstance(prior, TransformedPrior):
+        latent, run = marginal_prior(prior.latent, place)
+        own = [
+            replace(each, place=_within(each.place, place)) for each in prior.transforms if each.place.start in entries
+        ]
+        return transformed(latent.gaussian, own), run
     if not isinstance(prior, StackedPrior):
         return prior, slice(len(prior))
-    entries = range(place.stop)[place]
     inside = [index for index, each in enumerate(prior.field_slices) if each.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    slices = prior.field_slices[chosen]
-    places = [slice(each.start - place.start, each.stop - place.start, each.step) for each in slices]
+    places = [_within(each, place) for each in prior.field_slices[chosen]]
     runs = prior.coefficient_slices[chosen]
     return stack_factors(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)
+
+
+def _within(inner: slice, outer: slice) -> slice:
+    """Return the slice ``inner`` of the unknowns, as one of their entries ``outer``."""
+    return slice(inner.start - outer.start, inner.stop - outer.start, inner.step)

@@ -8,6 +8,7 @@ R. Stat. Soc. B 50 (1988), 297, and Katzfuss and Guinness, Stat. Sci. 36 (2021),
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import scipy.linalg as la
@@ -101,6 +102,24 @@ class VecchiaFactor(CovarianceFactor):
         design = np.column_stack([self._innovations(level) for level in self.mean_factor.T])
         offsets, _ = _ridge_regression(design, innovations)
         return np.concatenate([innovations - design @ offsets, offsets])
+
+    def field_gradient(self, gradients: Array) -> Array:
+        size, count = self.neighbours.shape
+        scaled = gradients[:size] / np.where(self.conditional_std > 0, self.conditional_std, np.inf)[:, None]
+        starts = np.arange(0, self.weights.size + 1, count)
+        predicting = sp.csr_matrix((self.weights.ravel(), self.neighbours.ravel(), starts), (size, size))
+        return scaled - predicting.T @ scaled[self.order]
+
+    def for_field(self, field: KernelField) -> "VecchiaFactor":
+        """Return the factor of ``field`` with the same neighbours, conditioned on the same exact values."""
+        kernel, points = field.kernel_and_points
+        graph = NeighbourGraph(self.order, self.neighbours)
+        builtin = cast(SumKernel, as_sum_kernel(kernel))
+        covariances = stationary_covariances(builtin.terms, builtin.constant, points)
+        factor = factor_from_covariances(covariances, graph, field.mean)
+        factor = replace(factor, mean_factor=field.mean_factor if field.mean_factor.size else None)
+        nodes = np.flatnonzero(self.conditional_std == 0)
+        return factor.conditioned_on_nodes(nodes, self.mean[nodes]) if len(nodes) else factor
 
     def conditioned_on_nodes(self, nodes: Array, values: Array) -> "VecchiaFactor":
         """Return the factor conditioned on exact ``values`` at ``nodes``, which must be the first in the order."""

@@ -176,6 +176,10 @@ class Linearization(ABC, Generic[Preconditioner]):
         G = self.dense_jacobian()
         return G @ G.T if self.problem.rows <= self.problem.size else G.T @ G
 
+    def unsmoothed(self) -> "Linearization":
+        """Return the point with the exact values of facies, whose steps are smoothed here. Else return this one."""
+        return self
+
     def forget_derivatives(self) -> None:  # noqa: B027
         """Free the PDE's Jacobians and factors, if they can be made again when they are next needed."""
 

@@ -8,21 +8,22 @@ from typing import cast
 import numpy as np
 
 from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.inference.conditional import with_lenses
 from rpickle_fd.inference.cost import PRIOR_DRAWS
 from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.inference.model_error import state_units
 from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.observations.likelihood import Likelihood
-from rpickle_fd.observations.noise import GaussianNoise
 from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE, GIVEN_PRIOR_TOLERANCE, FactorBuilder, draw_anomalies
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
-from rpickle_fd.priors.maps import CovarianceFactor
+from rpickle_fd.priors.maps import CovarianceFactor, PriorMap
 from rpickle_fd.priors.stacked import stack_factors
+from rpickle_fd.priors.transformed import NodalTransform, transformed
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
-from rpickle_fd.runtime.findings import Finding
+from rpickle_fd.runtime.findings import Finding, listed
 from .inputs import InversionInputs
 
 #: The advice for a forward solve that fails.
@@ -77,7 +78,7 @@ class ProblemBuilder:
     def priors(self, hyperparameters: Hyperparameters) -> list[GaussianField]:
         """Return the prior of each part of the unknowns: the user's, or the estimated one."""
         return [
-            spec.field or cast(MaternHyperparameters, estimated).prior(spec.mean).on(spec.part.space)
+            spec.field or cast(MaternHyperparameters, estimated).on(spec.part.space, spec.mean)
             for spec, estimated in zip(self.inputs.prior_specs, hyperparameters.priors, strict=True)
         ]
 
@@ -99,14 +100,18 @@ class ProblemBuilder:
         """
         inputs, data, settings = self.inputs, self.inputs.data, self.inputs.settings
         fitted = hyperparameters.noise
+        averaging = hyperparameters.averaging if settings.parameter_modes is None else None
         with_fitted_noise = fitted.added_to(data)
         is_in_loss = data.is_state.copy()
         factors: list[CovarianceFactor] = []
+        transforms = []
         truncated_modes = None
         unresolved = np.zeros(inputs.model.unknowns.size)
         draws = np.empty((inputs.model.unknowns.size, PRIOR_DRAWS))
         for index, (field, part) in enumerate(zip(self.priors(hyperparameters), self._parts, strict=True)):
-            whole = self.unconditioned(index, field, final)
+            spec = inputs.prior_specs[index]
+            varies = averaging is not None and spec.field is None
+            whole = self._varying_factor(index, field) if varies else self.unconditioned(index, field, final)
             direct = with_fitted_noise.direct_observations(index, part)
             draws[part.place] = draw_anomalies(whole, random_stream(0, "spread", index), PRIOR_DRAWS)
             if final and settings.parameter_modes is not None:
@@ -116,29 +121,38 @@ class ProblemBuilder:
                     truncated_modes, unresolved = modes.modes[:, len(leading) :], leading.tail_variance
             else:
                 own_rows = np.flatnonzero(data.parameter.block == index)
-                # Observations that the prior is conditioned on leave the likelihood.
-                factor, is_in_loss[own_rows] = self.factors[index].conditioned(whole, direct)
+                factor: CovarianceFactor
+                if (varies and isinstance(whole, SnapshotField)) or not self._may_condition(
+                    index, own_rows, hyperparameters
+                ):
+                    factor = inputs.expand(whole, whole.rank) if isinstance(whole, SnapshotField) else whole
+                    is_in_loss[own_rows] = True
+                else:  # Observations that the prior is conditioned on leave the likelihood.
+                    factor, is_in_loss[own_rows] = self.factors[index].conditioned(whole, direct)
                 factors.append(factor)
-        prior = stack_factors(factors, [part.place for part in self._parts])
+            factors[-1] = with_lenses(factors[-1], part.space, hyperparameters.as_draw.lenses_of(index), [])
+            if spec.marginal is not None:
+                transforms.append(NodalTransform(part.place, spec.marginal, std := np.sqrt(field.variance)))
+                draws[part.place] *= spec.marginal.spread / std[:, None]
+        prior = transformed(stack_factors(factors, [part.place for part in self._parts]), transforms)
         start, solution = self._start(prior, hyperparameters)
         self.scales = scales = self._scales(solution, draws, fitted.is_outlier(data))
         state_units = hyperparameters.state_units or scales.state_prior_std
-        added_noise = data.is_state * noise_inflation * scales.prior_predictive_std
-        variance = fitted.independent_variances(data, scales.noise) + added_noise**2
+        added_noise = data.is_state * data.is_additive * noise_inflation * scales.prior_predictive_std
+        variance = scales.noise**2 + added_noise**2
         if truncated_modes is not None:
             left_out = truncated_modes @ random_stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
-        rows = np.flatnonzero(is_in_loss)
-        noise = GaussianNoise(np.sqrt(variance[rows]), with_fitted_noise.noise_blocks(rows))
         return ReducedProblem(
             inputs.model,
             prior,
-            Likelihood(data, rows, noise, fitted),
+            Likelihood(data, np.flatnonzero(is_in_loss), np.sqrt(variance), fitted),
             initial_coefficients=start,
             initial_state=solution.u,
             unresolved_variances=(unresolved, np.zeros(len(solution.u))),
             residual_variance=float(hyperparameters.residual_variance),
             state_units=np.array(state_units) if settings.scale_residual else None,
+            averaging=averaging,
         )
 
     def final_problem(self, hyperparameters: Hyperparameters) -> ReducedProblem:
@@ -154,15 +168,31 @@ class ProblemBuilder:
             findings.append(Finding(text, advice))
         return problem.with_provenance(Provenance(findings=findings))
 
-    def _start(self, prior: CovarianceFactor, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:
+    def _varying_factor(self, index: int, prior: GaussianField) -> SnapshotField | VecchiaFactor:
+        """Return a factor of a ``prior`` whose hyperparameters vary. A sparse one is quickly made again for others."""
+        tolerance = GIVEN_PRIOR_TOLERANCE if self.inputs.prior_specs[index].hyperpriors else FITTED_PRIOR_TOLERANCE
+        return self.factors[index].full_factor(prior, tolerance, prefers_sparse=True)
+
+    def _may_condition(self, index: int, rows: Array, hyperparameters: Hyperparameters) -> bool:
+        """Return whether the prior of part ``index`` may be conditioned on its direct observations, the ``rows``.
+
+        They must be linear and Gaussian, and have the same noise in every draw of the hyperparameters.
+        """
+        data, spec = self.inputs.data, self.inputs.prior_specs[index]
+        draws = [hyperparameters.as_draw, *(hyperparameters.averaging.draws if hyperparameters.averaging else ())]
+        variances = [draw.noise.independent_variances(data, data.column("noise"))[rows] for draw in draws]
+        varies = np.ptp(variances, axis=0).any() or any(draw.lenses_of(index) for draw in draws)
+        return not (varies or spec.marginal or spec.hyperpriors) and bool(self.direct[index].is_gaussian.all())
+
+    def _start(self, prior: PriorMap, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:
         """Return the coefficients and the solution at the point of linearization, or else at the prior's mean."""
         model = self.inputs.model
-        if hyperparameters.linearization_point is not None:
-            start = prior.coefficients_of(hyperparameters.linearization_point[0])
+        if hyperparameters.linearization_point is not None and hyperparameters.latent_point is not None:
+            start = prior.gaussian.coefficients_of(hyperparameters.latent_point)
             with suppress(SolveError):
                 return start, model.solution(prior.field(start), hyperparameters.linearization_point[1])
         try:
-            return np.zeros(len(prior)), model.solution(prior.mean)
+            return np.zeros(len(prior)), model.solution(prior.field(np.zeros(len(prior))))
         except SolveError as error:
             raise SolveError(f"for the prior's mean, {error}. {FORWARD_SOLVE_ADVICE}") from None
 
@@ -191,7 +221,9 @@ class ProblemBuilder:
         steady = model.steady
         if steady is not None:
             units = state_units(steady, u, of_state)[[block.start for block in steady.state_space.blocks]]
-        return DataScales(spread, units, np.maximum(noise, least))
+        return DataScales(
+            spread, units, np.where(data.column("is_gaussian"), np.maximum(noise, least), data.column("noise"))
+        )
 
     def _variances(self, solution: ForwardSolution, draws: Array) -> tuple[Array, Array]:
         """Return the linearized variances of the predictions and of a steady state, for centred ``draws`` of y."""
@@ -208,16 +240,18 @@ class ProblemBuilder:
 def _report_noise_floor(likelihood: Likelihood) -> Iterator[Finding]:
     """Report each group of observations whose noise had to be raised by more than was stated and fitted."""
     data = likelihood.fitted.added_to(likelihood.data)
-    std = cast(GaussianNoise, likelihood.noise).std
-    added = np.maximum(std**2 - data.column("noise")[likelihood.rows] ** 2, 0.0)
+    added = np.maximum(likelihood.noise.std**2 - data.column("noise")[likelihood.rows] ** 2, 0.0)
     is_counted = ~likelihood.fitted.is_outlier(data)[likelihood.rows]
+    described = []
+    is_large = False
     for group in np.unique(data.group[likelihood.rows[is_counted]]):
         is_member = is_counted & (data.group[likelihood.rows] == group)
         floor = float(np.sqrt(added[is_member].mean()))
         if floor**2 > data.variances[likelihood.rows[is_member]].mean():
-            label = data.groups[group].label
-            advice = "Keep more parameter_modes if you gave them, and check that the PDE determines the state."
-            yield Finding(
-                f"The {label} were given a noise of {floor:.2g}, as a closer fit would not be numerically sound.",
-                advice if floor > 0.05 * likelihood.values[is_member].std() > 0 else None,
-            )
+            described.append(f"{data.groups[group].label} were given a noise of {floor:.2g}")
+            is_large |= floor > 0.05 * likelihood.values[is_member].std() > 0
+    if described:
+        advice = "Keep more parameter_modes if you gave them, and check that the PDE determines the state."
+        yield Finding(
+            f"The {listed(described)}, as a closer fit would not be numerically sound.", advice if is_large else None
+        )

@@ -12,9 +12,9 @@ from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE
 from rpickle_fd.priors.fields import KernelField
-from rpickle_fd.priors.maps import CovarianceFactor
 from rpickle_fd.priors.normal import PriorMean
 from rpickle_fd.priors.stacked import unstack_factors
+from rpickle_fd.priors.transformed import Facies
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.findings import Finding, listed
 from .formulation import Formulation
@@ -24,8 +24,7 @@ from .prior_specs import MATERN_SETTINGS, PriorSpec
 
 def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: Hyperparameters) -> Provenance:
     """Complete the provenance that the ``formulation`` gave its ``problem``."""
-    inputs, prior = formulation.inputs, problem.prior
-    assert isinstance(prior, CovarianceFactor)
+    inputs, prior = formulation.inputs, problem.prior.gaussian
     priors = {
         spec.part.name: _describe_prior(spec, estimated)
         for spec, estimated in zip(inputs.prior_specs, hyperparameters.priors, strict=True)
@@ -50,12 +49,16 @@ def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: H
     }
     findings = [*hyperparameters.findings, *_report_priors(settings), *problem.provenance.findings]
     findings += _report_replicates(inputs)
-    return Provenance(settings, replace(hyperparameters, linearization_point=None), findings)
+    return Provenance(
+        settings, replace(hyperparameters, linearization_point=None, latent_point=None, averaging=None), findings
+    )
 
 
 def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) -> dict[str, Any]:
     """Return the kind of a prior that the user gave whole, or else its hyperparameters, stated and estimated."""
-    if isinstance(spec.field, KernelField):
+    if spec.marginal is not None:
+        return {"prior": "facies" if isinstance(spec.marginal, Facies) else "a distribution"}
+    if isinstance(spec.field, KernelField) or spec.hyperpriors:
         return {"prior": "a kernel"}
     if estimated is None:
         return {"prior": "normal" if spec.part.space.scalar else "an ensemble"}
@@ -63,7 +66,7 @@ def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) ->
     stated = {name: value for name, value in Settings(**given).described().items() if name in given}
     if isinstance(spec.mean, PriorMean):
         stated |= spec.mean.as_settings()
-    return asdict(estimated) | stated
+    return {name: value for name, value in asdict(estimated).items() if name != "scores"} | stated
 
 
 def _describe_noise(inputs: InversionInputs, noise: FittedNoise) -> dict[str, Any]:

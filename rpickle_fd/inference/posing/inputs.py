@@ -48,6 +48,13 @@ class InversionInputs:
             raise InputError(ONLY_STEADY)
         if settings.parameter_modes is not None and not model.unknowns.one_field:
             raise InputError("parameter_modes is for one scalar field: several unknowns keep their whole priors")
+        if settings.parameter_modes is not None:
+            self.require_gaussian("parameter_modes")
+        has_hyperpriors = any(spec.hyperpriors for spec in self.prior_specs) or self.data.sampled_scales
+        if has_hyperpriors and not settings.cross_validate:
+            raise InputError("a hyperparameter with a distribution is sampled, which needs cross_validate=True")
+        if any(spec.field is None for spec in self.prior_specs) and not settings.cross_validate:
+            self.require_gaussian("fitting a prior with cross_validate=False")
         field = self.prior_specs[0].field
         self.require_modes("parameter_modes", field.rank if field else model.unknowns.size, self.data.parameter)
 
@@ -79,6 +86,14 @@ class InversionInputs:
         return expand(
             field, modes, weighting=weighting, ensemble=ensemble, solver_parameters=parameters, options_prefix=prefix
         )
+
+    def require_gaussian(self, feature: str) -> None:
+        """Refuse a ``feature``, as a message names it, unless the priors and the noise are Gaussian and known."""
+        if any(spec.marginal or spec.hyperpriors for spec in self.prior_specs) or self.data.distributions():
+            raise InputError(
+                f"{feature} takes only Gaussian priors and noise, with no censored values and no distribution for a "
+                "hyperparameter"
+            )
 
     def require_modes(self, name: str, rank: int, data: LocatedObservations, detail: str = "") -> None:
         """Refuse a setting ``name`` that asks for more modes than a prior of this ``rank`` has, given the ``data``."""

@@ -1,5 +1,6 @@
 """What the user said of each part of the unknowns before any data."""
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +11,12 @@ import ufl
 
 from rpickle_fd.forward.spaces.unknowns import ScalarUnknown, Unknowns
 from rpickle_fd.inference.settings import Settings
+from rpickle_fd.linalg.quantile_map import QuantileMap, is_distribution
 from rpickle_fd.priors.fields import GaussianField
+from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.priors.normal import Normal, PriorMean, read_mean
 from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
+from rpickle_fd.priors.transformed import CopulaPrior, Marginal
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 
@@ -21,7 +25,12 @@ MATERN_SETTINGS = ("mean", "smoothness", "variance", "length")
 
 @dataclass(frozen=True, eq=False)
 class PriorSpec:
-    """The user's prior of one ``part``: a whole one as ``field``, or else Matérn hyperparameters, None where open."""
+    """The user's prior of one ``part``: a whole one as ``field``, or else Matérn hyperparameters, None where open.
+
+    Attributes:
+        hyperpriors: the distribution of the ``variance`` or the ``length``, by name. That attribute has its median.
+        marginal: the function that turns the normal scores of the Gaussian field into the unknown, if any.
+    """
 
     part: ScalarUnknown
     field: GaussianField | None = None
@@ -29,6 +38,9 @@ class PriorSpec:
     smoothness: float | None = None
     variance: float | None = None
     length: float | Sequence[float] | None = None
+    axes: Any = None
+    hyperpriors: dict[str, QuantileMap] = dataclasses.field(default_factory=dict)
+    marginal: Marginal | None = None
 
     @property
     def subject(self) -> str:
@@ -51,7 +63,7 @@ def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Prio
     stated = {name for name in MATERN_SETTINGS if getattr(settings, name) is not None}
     if not settings.cross_validate:
         stated.discard("smoothness")  # Settings.paper() always has one.
-    if stated and all(each.field is not None for each in result):
+    if stated and all(each.field is not None or each.hyperpriors for each in result):
         raise InputError(f"give either a prior or its {' and '.join(sorted(stated))}, not both")
     return result
 
@@ -74,8 +86,18 @@ def _prior_spec(part: ScalarUnknown, prior: Any, settings: Settings) -> PriorSpe
         if len(prior) != np.prod(shape):
             raise InputError(f"'{part.unknown.name}' has {np.prod(shape)} components but {len(prior)} priors")
         prior = prior[np.ravel_multi_index(part.component, shape)]
+    if is_distribution(prior):
+        return _scalar_spec(part, QuantileMap.of(prior, f"the prior of '{part.name}'"))
     if part.space.scalar and not isinstance(prior, Normal):
-        raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
+        raise InputError(
+            f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}} or "
+            "prior={c: scipy.stats.lognorm(0.5)}"
+        )
+    if isinstance(prior, CopulaPrior):
+        latent = _prior_spec(part, GaussianPrior(prior.covariance), settings)
+        if "variance" in latent.hyperpriors:
+            raise InputError("the marginal or the facies fix the spread of the field: give its kernel the variance 1")
+        return replace(latent, marginal=prior.marginal)
     if prior is None:
         mean = _frozen_mean(_mean_of_component(settings.mean, part), part)
         return PriorSpec(part, None, mean, settings.smoothness, settings.variance, settings.length)
@@ -90,7 +112,24 @@ def _prior_spec(part: ScalarUnknown, prior: Any, settings: Settings) -> PriorSpe
         )
     if isinstance(prior, GaussianPrior):
         prior = replace(prior, mean=_mean_of_component(prior.mean, part))
+        if isinstance(kernel := prior.kernel, Matern) and kernel.hyperpriors:
+            medians = kernel.at_medians()
+            GaussianPrior(medians).on(part.space)  # It refuses a space or lengths that the kernel does not suit.
+            given = medians.smoothness, medians.variance, medians.length, medians.axes
+            return PriorSpec(part, None, _frozen_mean(prior.mean, part), *given, kernel.hyperpriors)
     return PriorSpec(part, condition(part.space, prior))
+
+
+def _scalar_spec(part: ScalarUnknown, marginal: QuantileMap) -> PriorSpec:
+    """Return the specification of a ``part`` that is one number, with the distribution ``marginal``."""
+    if not part.space.scalar:
+        raise InputError(
+            f"'{part.name}' is a field, so its prior needs a correlation too: write "
+            "CopulaPrior(Matern(1.5, 1, length), distribution)"
+        )
+    if marginal.is_normal:
+        return PriorSpec(part, Normal(marginal.median, marginal.spread).on(part.space, marginal.median))
+    return PriorSpec(part, Normal(0.0, 1.0).on(part.space, 0.0), marginal=marginal)
 
 
 def _frozen_mean(mean: Any, part: ScalarUnknown) -> float | PriorMean | None:

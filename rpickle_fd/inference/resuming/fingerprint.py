@@ -1,6 +1,7 @@
 """Numbers that tell whether a run in a folder was started from the same inputs, on any number of ranks."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.inference.posing.formulation import Formulation
 from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
+from rpickle_fd.linalg.quantile_map import SCORES
+from rpickle_fd.observations.distributions import NoiseDistribution
 from rpickle_fd.observations.located import LocatedObservations, join_columns
 from rpickle_fd.priors.fields import probe_covariance
 from rpickle_fd.priors.normal import read_mean
@@ -142,6 +145,14 @@ def _add_data(
     fingerprint.add(f"positions of the {name} data", (data.operator @ field)[order])
     if data.trusted.any():
         fingerprint.add(f"{name} data with outliers=False", data.trusted[order].astype(float))
+    if not data.is_gaussian.all():
+        fingerprint.add(f"censoring of the {name} data", data.censored[order].astype(float))
+        signatures = {each: _signature(each) for each in set(data.distribution)}
+        fingerprint.add(
+            f"distribution of the {name} data's noise",
+            np.array([signatures[each] for each in data.distribution[order]]),
+            1e-6,
+        )
     if data.noise_blocks():
         fingerprint.add(f"covariance of the {name} data", *_correlated_noise_signature(data, order, kinds))
     if derived := [rows @ quantity.values(*fields) for quantity, rows in data.derived()]:
@@ -153,6 +164,11 @@ def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
     """Add what the user gave of each prior."""
     for index, spec in enumerate(inputs.prior_specs):
         name = f"prior of unknown {index}:" if index else "prior"
+        if spec.marginal is not None:
+            fingerprint.add(f"{name} marginal", spec.marginal(SCORES))
+        for which, hyperprior in spec.hyperpriors.items():
+            fingerprint.add(f"{name} distribution of the {which}", hyperprior(SCORES))
+            fingerprint.add(f"{name} kernel", [spec.smoothness, spec.variance, spec.length, spec.axes])
         if spec.field is not None:
             fingerprint.update(prior_signature(name, spec.field) | {f"{name} rank": spec.field.rank})
             continue
@@ -163,6 +179,14 @@ def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
                 fingerprint.add(f"{name} mean's deviation and zones", probe_covariance(mean.mean_factor.T))
         if spec.variance != inputs.settings.variance:
             fingerprint.add(f"{name} variance", spec.variance)
+
+
+def _signature(distribution: NoiseDistribution | None) -> float:
+    """Return a checksum of the kind of a ``distribution`` of noise, its degrees of freedom and its scale's prior."""
+    if distribution is None:
+        return 0.0
+    of_scale = np.log(distribution.scale(SCORES)) @ np.cos(SCORES + 1) if distribution.is_sampled else 0.0
+    return float(zlib.crc32(distribution.label.encode()) % 1000 + np.log(getattr(distribution, "dof", 1.0)) + of_scale)
 
 
 def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:

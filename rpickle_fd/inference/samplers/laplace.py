@@ -1,7 +1,7 @@
 """The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +26,8 @@ ESTIMATED = 2000
 class Laplace:
     """The Laplace approximation: the Gaussian at the MAP whose precision is the Hessian of the loss.
 
-    It is one Gaussian, whatever other minima there are. For draws, which come from them all, use ``sample(problem,
+    It is one Gaussian, for the most probable hyperparameters and the lowest minimum. For draws, which come from all
+    of those, use ``sample(problem,
     estimate, n, method="laplace")``. Every member is collective.
 
     Args:
@@ -36,7 +37,8 @@ class Laplace:
         ensemble: shares the work among its members.
 
     Raises:
-        InputError: if ``hessian`` is unknown, or a dense Hessian would not fit in memory.
+        InputError: if ``hessian`` is unknown, a dense Hessian would not fit in memory, or the prior or the noise is not
+            Gaussian.
         SolveError: if the Hessian is not positive definite.
 
     Example:
@@ -53,6 +55,7 @@ class Laplace:
     ) -> None:
         problem.require_same_on(ensemble, estimate=estimate, hessian=hessian)
         require_choice("hessian", hessian, HESSIANS)
+        LaplaceMethod().require_suited(problem)
         self._problem = problem
         self._executor = problem.executor(ensemble)
         self._gaussian = _shared_gaussian(problem, estimate.coefficients, hessian, self._executor)
@@ -115,34 +118,45 @@ class LaplaceMethod(SamplingMethod):
     hessian: str = "gauss-newton"
 
     name = "laplace"
+    averages = True
+    needs_gaussian_parts = True
 
     def check(self, samples: int) -> None:
         require_choice("hessian", self.hessian, HESSIANS)
 
     def draw(self, driver: Driver) -> Draws:
+        driver = driver.averaged()
         problem = driver.problem
-        origins = driver.minima.coefficients
-        gaussians = [_shared_gaussian(problem, origin, self.hessian, driver.executor) for origin in origins]
-        width = problem.size + problem.stored_state_size
 
-        def rows_about(minimum: int, numbers: Array) -> Array:
-            gaussian = gaussians[minimum]
-            perturbations = [problem.perturbation(driver.seed, number) for number in numbers.tolist()]
+        @lru_cache(len(driver.minima.weights))
+        def gaussian_of(own: Driver, minimum: int) -> DenseGaussian:
+            # A conditional problem is one worker's own, and the others do not wait for it.
+            executor = own.problem.executor(None) if driver.averages else driver.executor
+            return _shared_gaussian(own.problem, own.minima.coefficients[minimum], self.hessian, executor)
+
+        def rows_about(own: Driver, minimum: int, numbers: list[int]) -> list[Row]:
+            gaussian = gaussian_of(own, minimum)
+            perturbations = [own.problem.perturbation(driver.seed, number) for number in numbers]
             offsets = gaussian.offsets(*map(np.column_stack, zip(*perturbations, strict=True)))
-            coefficients = origins[minimum] + offsets.T
-            if not problem.stored_state_size:
-                return coefficients
-            _, changes = gaussian.point.field_jvp(offsets, problem.stored_entries)
-            return np.hstack([coefficients, problem.stored_state(gaussian.point.u) + changes.T])
+            states = np.empty((len(numbers), 0))
+            if problem.stored_state_size:
+                _, changes = gaussian.point.field_jvp(offsets, problem.stored_entries)
+                states = problem.stored_state(gaussian.point.u) + changes.T
+            pairs = zip(gaussian.coefficients + offsets.T, states, strict=True)
+            return [driver.row(own.problem, coefficients, state) for coefficients, state in pairs]
 
         def rows(numbers: range) -> list[Row]:
-            values = np.empty((len(numbers), width))
             minima = driver.minimum_of(numbers)
-            for minimum in np.unique(minima):
-                values[minima == minimum] = rows_about(minimum, np.array(numbers)[minima == minimum])
-            return [(row, {}) for row in values]
+            by_number: dict[int, Row] = {}
+            for minimum in np.unique(minima).tolist():
+                members = np.array(numbers)[minima == minimum].tolist()
+                by_number |= zip(members, rows_about(driver.conditional(numbers[0]), minimum, members), strict=True)
+            return [by_number[number] for number in numbers]
 
-        table = driver.table(self.name, width, rows, problem.laplace_batch)
+        for minimum in range(0 if driver.averages else len(driver.minima.weights)):
+            gaussian_of(driver, minimum)
+        width = problem.size + problem.stored_state_size
+        table = driver.table(self.name, width, rows, 1 if driver.averages else problem.laplace_batch)
         table.stats.update(driver.minimum_stats(range(driver.samples)))
         return driver.draws(self.name, table, info={"hessian": self.hessian}, linearized=problem.stored_state_size > 0)
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.inference.driver import Driver
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws, Sampler
-from rpickle_fd.runtime.errors import require_count
+from rpickle_fd.runtime.errors import InputError, require_count
 from rpickle_fd.runtime.files.records import plain
 
 
@@ -21,10 +22,16 @@ class SamplingMethod(ABC):
     Attributes:
         name: the value of ``method=`` that selects it.
         correlated: whether its samples are successive states of Markov chains.
+        averages: whether its samples average over the hyperparameters. Otherwise they have the most probable ones.
+        needs_gaussian_parts: whether it rests on a Gaussian prior and Gaussian noise.
+        takes_facies: whether it corrects for the smoothing of the steps between facies.
     """
 
     name: str
     correlated = False
+    averages = False
+    needs_gaussian_parts = False
+    takes_facies = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -33,6 +40,16 @@ class SamplingMethod(ABC):
 
     def check(self, samples: int) -> None:  # noqa: B027
         """Raise :class:`InputError` for bad options, before any long work."""
+
+    def require_suited(self, problem: Problem) -> None:
+        """Refuse a ``problem`` whose prior or noise this method would not honour."""
+        faults = problem.non_gaussian_parts if self.needs_gaussian_parts else []
+        if not faults and not self.averages and problem.averaging is not None and problem.averaging.has_hyperpriors:
+            faults = ["a distribution for a hyperparameter"]
+        if not self.takes_facies and problem.unsmoothed is not problem:
+            faults = faults or ["facies"]
+        if faults:
+            raise InputError(f"method='{self.name}' cannot honour {' and '.join(faults)}: use the default method")
 
     def cost(self, samples: int) -> float:
         """Return the typical work of a run, in rPICKLE samples."""

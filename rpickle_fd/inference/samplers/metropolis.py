@@ -28,6 +28,7 @@ class Metropolis(SamplingMethod):
 
     name = "metropolis"
     correlated = True
+    needs_gaussian_parts = True
 
     def check(self, samples: int) -> None:
         require_choice("weight", self.weight, WEIGHTS)

@@ -35,9 +35,11 @@ class RPickle(SamplingMethod):
     """Independent, uncorrected rPICKLE samples."""
 
     name = "rpickle"
+    averages = True
+    needs_gaussian_parts = True
 
     def draw(self, driver: Driver) -> Draws:
-        table, failed, finding = converged_samples(driver, self.name)
+        table, failed, finding = converged_samples(driver.averaged(), self.name)
         bias = Finding("The samples are uncorrected, and so are biased unless the problem is linear.")
         return driver.draws(self.name, table, failed=failed, findings=(finding, bias))
 
@@ -66,18 +68,18 @@ def perturbed_minimizer(driver: Driver) -> Iterator[PerturbedMinimizer]:
 
     Every sample starts from its minimum and the preconditioner there, so none depends on those solved before it.
     """
-    problem = driver.problem
 
-    @lru_cache(maxsize=KEPT_MINIMA)
-    def start(minimum: int) -> tuple[Linearization, object]:
-        point = problem.at(driver.minima.coefficients[minimum])
-        return point, point.preconditioner()
+    @lru_cache(maxsize=min(KEPT_MINIMA, len(driver.minima.weights)))
+    def start(own: Driver, minimum: int) -> tuple[Linearization, object]:
+        point = own.problem.at(own.minima.coefficients[minimum])
+        return point, None if point.failure else point.preconditioner()
 
-    with Minimizer(problem.size, *driver.tao) as minimizer:
+    with Minimizer(driver.problem.size, *driver.tao) as minimizer:
 
         def minimize(number: int) -> MinimizationResult:
-            point, preconditioner = start(int(driver.minimum_of(number)))
-            return minimizer(point, *problem.perturbation(driver.seed, number), preconditioner)
+            own = driver.conditional(number)
+            point, preconditioner = start(own, int(driver.minimum_of(number)))
+            return minimizer(point, *own.problem.perturbation(driver.seed, number), preconditioner)
 
         yield minimize
 

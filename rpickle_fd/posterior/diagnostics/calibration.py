@@ -175,6 +175,7 @@ def check_calibration(
         checked_method(method, method_options, samples * THINNING, seed)
         method_options = {**own, **(method_options or {})}
     tested = checked_method(method, method_options, samples * THINNING, seed)
+    tested.require_suited(problem)
     thinning = THINNING if tested.correlated else 1
     tao = split_parameters(solver_parameters)[0], options_prefix
 
@@ -215,7 +216,7 @@ def check_calibration(
 def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Linearization:
     """Draw from the prior, restricted as the posterior is: to where the PDE can be solved."""
     for _ in range(MOST_DRAWS):
-        point = problem.at(problem.draw(rng))
+        point = problem.unsmoothed.at(problem.draw(rng))
         if np.isfinite(point.loss()):
             return point
     raise SolveError(f"the PDE could not be solved for any of {MOST_DRAWS} draws of the prior: {point.failure}")

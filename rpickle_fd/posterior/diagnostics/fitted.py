@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rpickle_fd.inference.hyperparameters import CONFLICT, LeaveOneOut
+from rpickle_fd.inference.hyperparameters import CONFLICT, LeaveOneOut, Suspect
 from rpickle_fd.observations.fitted_noise import CorrelatedNoise, FittedNoise
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.observation_set import ObservationSet
@@ -15,11 +15,12 @@ from rpickle_fd.runtime.findings import Finding, listed
 KINDS = ("parameter", "state")
 
 
-def report_fitted_noise(data: ObservationSet, noise: FittedNoise) -> Iterator[Finding]:
+def report_fitted_noise(data: ObservationSet, noise: FittedNoise, suspects: list[Suspect]) -> Iterator[Finding]:
     """Report the outliers, the replicates that disagree, the correlated noise and the extra noise."""
     for kind in KINDS:
-        yield _report_outliers(data, noise, kind)
+        yield _report_outliers(data, suspects, kind)
         yield from _report_replicates(getattr(data, kind), kind)
+    yield from _report_lenses(data, suspects)
     for each in noise.correlated:
         yield _report_correlated_noise(data, each)
     yield from _report_extra_noise(data, noise)
@@ -70,21 +71,42 @@ def _report_coverage(kind: str, errors: Array, z: Array, has_outliers: bool) -> 
     )
 
 
-def _report_outliers(data: ObservationSet, noise: FittedNoise, kind: str) -> Finding:
-    """Name the outliers among the observations of one ``kind``, the farthest off first."""
+def _report_outliers(data: ObservationSet, suspects: list[Suspect], kind: str) -> Finding:
+    """Name the observations of one ``kind`` that may be outliers, the farthest off first."""
     names = data.column("names")
-    pairs = zip(noise.outliers, noise.outlier_residuals, strict=True)
-    outliers = [(names[row], residual) for row, residual in pairs if data.groups[data.group[row]].kind == kind]
+    own = [each for each in suspects if each.outlier and data.groups[data.group[each.row]].kind == kind]
+    outliers = [(names[each.row], each.error, each.outlier) for each in own]
     for conflict in filter(None, getattr(data, kind).conflict):
-        outliers += conflict.outliers.items()
-    outliers.sort(key=lambda pair: -abs(pair[1]))
-    described = [f"{name} (off by {residual:+.3g})" for name, residual in outliers]
-    text = f"{len(outliers)} {kind} measurement(s) are outliers, and lost their weight: {listed(described)}."
+        outliers += [(name, error, 1.0) for name, error in conflict.outliers.items()]
+    outliers.sort(key=lambda outlier: -abs(outlier[1]))
+    described = [f"{name} (off by {error:+.3g}, probability {share:.0%})" for name, error, share in outliers]
+    text = (
+        f"{len(outliers)} {kind} measurement(s) may be outliers, and lost their weight in that share of the samples: "
+        f"{listed(described)}."
+    )
     return Finding(
         text if outliers else "",
         "Check their values and positions. If they are right, give them as Observations with outliers=False.",
-        {f"wild_{kind}": [name for name, _ in outliers]},
+        {
+            f"wild_{kind}": [name for name, _, share in outliers if share > 0.5],
+            f"outlier_probabilities_{kind}": {name: share for name, _, share in outliers},
+        },
     )
+
+
+def _report_lenses(data: ObservationSet, suspects: list[Suspect]) -> Iterator[Finding]:
+    """Name the measurements of a field that may be right because the field has a local anomaly there."""
+    names = data.column("names")
+    lenses = [
+        f"{names[each.row]} (by {each.error:+.3g}, probability {each.lens:.0%})" for each in suspects if each.lens
+    ]
+    if lenses:
+        yield Finding(
+            f"The field may have a lens, which that share of the samples holds, where a measurement stands apart from "
+            f"its surroundings: {listed(lenses)}.",
+            "Check those values. More measurements beside them would show the size of a lens.",
+            {"lens_probabilities": {names[each.row]: each.lens for each in suspects if each.lens}},
+        )
 
 
 def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding]:
@@ -117,16 +139,18 @@ def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> F
 
 
 def _report_extra_noise(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
-    """Report the extra noise of each group, with advice if it is large beside the stated noise."""
+    """Report the extra noise of all the groups at once, with advice if any is large beside the stated noise."""
     kept = ~errors.is_outlier(data)
-    for number, extra in enumerate(errors.extra_variances):
-        if not extra:
-            continue
-        rows = kept & (data.group == number)
+    described = []
+    is_large = False
+    for number in np.flatnonzero(errors.extra_variances):
+        rows, extra = kept & (data.group == number), errors.extra_variances[number]
         # Exact values are allowed an extra noise of 1% of their standard deviation.
-        allowed = 4 * data.variances[rows].mean() or 1e-4 * data.column("values")[rows].var()
+        is_large |= extra > (4 * data.variances[rows].mean() or 1e-4 * data.column("values")[rows].var())
+        described.append(f"{np.sqrt(extra):.2g} in the {data.groups[number].label}")
+    if described:
         yield Finding(
-            f"The {data.groups[number].label} have an extra noise of {np.sqrt(extra):.2g}, which neither their stated "
-            "noise nor the model explains. It was added to their noise.",
-            "Check the stated noise, and that the model and the prior allow these values." if extra > allowed else None,
+            f"There is extra noise, which neither the stated noise nor the model explains: {listed(described)}. It was "
+            "added to the stated noise.",
+            "Check the stated noise, and that the model and the prior allow these values." if is_large else None,
         )

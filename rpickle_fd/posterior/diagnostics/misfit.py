@@ -12,7 +12,7 @@ from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from rpickle_fd.runtime.findings import Finding
+from rpickle_fd.runtime.findings import MOST_LISTED, Finding
 
 #: How many samples are checked, and how many where their states are linearized.
 CHECKED, CHECKED_IF_LINEARIZED = 20, 5
@@ -34,9 +34,13 @@ def report_misfit(posterior: Posterior, problem: Problem, likelihood: Likelihood
     misfits, residuals = np.sqrt(np.mean(np.square(solved), axis=0))
     is_linearized = posterior.draws.linearized
     at_map = np.abs(likelihood.residual(*posterior.arrays(None))) if is_linearized else residuals
+    expected = _expected_residuals(problem, likelihood)
+    residuals, at_map = residuals / expected, at_map / expected
     is_counted = ~likelihood.fitted.is_outlier(data)[rows]
-    for group in np.unique(data.group[rows[is_counted]]):
-        in_group = is_counted & (data.group[rows] == group)
+    # Many sets get one statement for each kind.
+    groups = data.group[rows] if len(data.groups) <= MOST_LISTED else data.is_state[rows]
+    for group in np.unique(groups[is_counted]):
+        in_group = is_counted & (groups == group)
         # Where the MAP misses the data too, the linearization is not to blame.
         advice = TOO_NONLINEAR if is_linearized and not _too_large(at_map[in_group]) else problem.misfit_advice
         yield _report_group(data, rows[in_group], misfits[in_group], residuals[in_group], advice)
@@ -46,6 +50,18 @@ def report_misfit(posterior: Posterior, problem: Problem, likelihood: Likelihood
     for block in np.unique(blocks[of_state & (blocks != DERIVED)]):
         name = f"forward_misfit_{block}" if is_mixed else "forward_misfit"
         yield Finding(figures={name: _rms(misfits[of_state & (blocks == block)])})
+
+
+def _expected_residuals(problem: Problem, likelihood: Likelihood) -> Array:
+    """Return the root mean square that each residual should have, over the draws of the noise and for heavy tails."""
+    data = likelihood.data
+    ratios = np.ones(len(likelihood.rows))
+    if (averaging := problem.averaging) is not None:
+        variances = [draw.noise.independent_variances(data, likelihood.stated_std) for draw in averaging.draws]
+        ratios = np.maximum(np.sqrt(averaging.weights @ variances)[likelihood.rows] / likelihood.noise.std, 1.0)
+    for distribution, rows in data.distributions(likelihood.rows):
+        ratios[rows] *= np.sqrt(1 + 1 / getattr(distribution, "dof", np.inf))
+    return ratios
 
 
 def _misfits(posterior: Posterior, problem: Problem, likelihood: Likelihood) -> list[tuple[Array, Array] | None]:
@@ -59,7 +75,9 @@ def _misfits(posterior: Posterior, problem: Problem, likelihood: Likelihood) -> 
                 u = problem.model.solution(y, posterior.estimate.state if is_linearized else u).u
             except SolveError:
                 return None
-        return likelihood.operator(y, u) - likelihood.values, likelihood.residual(y, u)
+        misfits = likelihood.operator(y, u) - likelihood.values
+        is_within_limit = misfits * likelihood.data.column("censored")[likelihood.rows] > 0
+        return misfits * ~is_within_limit, likelihood.residual(y, u)
 
     count = CHECKED_IF_LINEARIZED if is_linearized else CHECKED
     chosen = np.unique(np.linspace(0, len(posterior) - 1, count).astype(int))
@@ -76,6 +94,10 @@ def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: 
         f"{subject} miss the {group.label} by {_rms(misfits):.3g} (root mean square), "
         f"which is {_rms(residuals):.2g} times the noise{variation}."
     )
+    if (count := len(np.unique(data.group[rows]))) > 1:
+        sentence = (
+            f"{subject} miss the {count} sets of {group.kind} measurements by {_rms(residuals):.2g} times their noise."
+        )
     if not _too_large(residuals):
         return Finding(sentence)
     names = data.column("names")[rows]

@@ -13,7 +13,7 @@ from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.priors.stacked import marginal_prior
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.findings import MOST_LISTED, Diagnostics, Finding
+from rpickle_fd.runtime.findings import MOST_LISTED, Diagnostics, Finding, listed
 from .fitted import report_fitted_noise, report_leave_one_out
 from .misfit import report_misfit
 from .monte_carlo import monte_carlo_errors
@@ -34,9 +34,11 @@ def diagnose(posterior: Posterior, problem: Problem) -> Diagnostics:
         findings += report_misfit(posterior, problem, likelihood)
         if problem.stored_state_size:
             findings += _report_prior_conflict(posterior.estimate.coefficients, problem.rows)
-    findings += problem.provenance.findings
+    findings += [*problem.provenance.findings, *_report_averaging(posterior, problem)]
     if likelihood is not None:
-        findings += report_fitted_noise(likelihood.data, likelihood.fitted)
+        findings += report_fitted_noise(
+            likelihood.data, likelihood.fitted, hyperparameters.suspects if hyperparameters else []
+        )
         if hyperparameters and hyperparameters.leave_one_out:
             findings += report_leave_one_out(likelihood.data, likelihood.fitted, hyperparameters.leave_one_out)
         if hyperparameters and hyperparameters.degrees_of_freedom and len(likelihood.data):
@@ -82,6 +84,21 @@ def _report_minima(estimate: MapEstimate) -> Iterator[Finding]:
             "The search is not complete: new minima kept turning up, or descents broke off.",
             f"A better answer may have been missed: give starts={4 * search.starts}, or a narrower prior.",
         )
+
+
+def _report_averaging(posterior: Posterior, problem: Problem) -> Iterator[Finding]:
+    """Report the range of each hyperparameter that the samples average over, or that they average over none."""
+    if problem.averaging is None:
+        return
+    if posterior.method is not None and not posterior.method.averages:
+        yield Finding(
+            "The samples have the most probable hyperparameters and outliers, and lack their uncertainty.",
+            "The default method averages over them.",
+        )
+    intervals = {name: np.quantile(values, [0.05, 0.95]) for name, values in posterior.hyperparameters.items()}
+    ranges = [f"the {name} from {low:.2g} to {high:.2g}" for name, (low, high) in intervals.items() if low < high]
+    if ranges:
+        yield Finding(f"The samples average over the hyperparameters. 90% of them have {listed(ranges)}.")
 
 
 def _report_prior_conflict(mode: Array, observations: int) -> Iterator[Finding]:

@@ -133,9 +133,10 @@ def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: 
 
     def row(number: int) -> Array:
         rng = random_stream(chains.driver.seed, name, number)
-        trajectory = hamiltonian.trajectory(chains.state_at(starts[number]), step_size, steps, rng)
+        start = chains.state_at(starts[number])
         figures = np.zeros((2, steps))
-        for index, (proposal, log_ratio) in enumerate(trajectory):
+        for index, (proposal, log_ratio) in enumerate(hamiltonian.trajectory(start, step_size, steps, rng)):
+            log_ratio += start.smoothing_error - proposal.smoothing_error
             figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _squared_jump(chains, number, proposal)])
         return figures.ravel()
 

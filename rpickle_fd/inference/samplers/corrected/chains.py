@@ -1,6 +1,7 @@
 """Starts a chain from an rPICKLE sample, moves it, and records the quantities by which convergence is judged."""
 
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 from scipy.special import chdtri
@@ -9,7 +10,9 @@ from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.hessians import hessian_at
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array, random_stream
+from .hyperparameter_moves import sampled_scores
 from .modes import Modes
 
 #: A start is implausible if a linear problem would give so high a perturbed loss with at most this probability.
@@ -68,7 +71,7 @@ class Monitor:
             part.name if part.space.scalar else f"the average of {'the ' * (not unknowns.listed)}{part.name}"
             for part in self._parts
         ]
-        self.count = len(self._parts) + len(self._nodes) + modes.count + 4
+        self.count = len(self._parts) + len(self._nodes) + modes.count + 4 + len(sampled_scores(driver.problem))
 
     def __call__(self, point: Linearization) -> Array:
         """Return the monitored quantities at ``point``."""
@@ -77,6 +80,5 @@ class Monitor:
         is_in_mode = np.arange(self._modes.count) == self._modes.nearest(coefficients)
         linearized_log_determinant = self._mean_gradient @ coefficients
         norms = [np.linalg.norm(point.residual), np.linalg.norm(coefficients)]
-        return np.concatenate(
-            [means, point.y[self._nodes], is_in_mode, [linearized_log_determinant, point.u.mean(), *norms]]
-        )
+        others = [linearized_log_determinant, point.u.mean(), *norms, *sampled_scores(cast(Problem, point.problem))]
+        return np.concatenate([means, point.y[self._nodes], is_in_mode, others])

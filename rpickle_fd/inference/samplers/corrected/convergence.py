@@ -29,8 +29,12 @@ class Convergence:
     rate: Array
 
     @classmethod
-    def of(cls, traces: Array) -> "Convergence":
-        """Fit the model to ``traces``, whose axes are the chain, the number of moves from 0 on, and the quantity."""
+    def of(cls, traces: Array, known_rate: float | None = None) -> "Convergence":
+        """Fit the model to ``traces``, whose axes are the chain, the number of moves from 0 on, and the quantity.
+
+        Chains with hyperparameters of their own stay correlated with their past, however well they mix. For them a
+        ``known_rate`` takes the place of the autocorrelation.
+        """
         values = _standardized(traces)
         if not values.shape[2]:  # All the chains are at one point.
             return cls(np.full(1, np.inf), np.ones(1))
@@ -38,7 +42,7 @@ class Convergence:
         values = np.concatenate([values, _standardized(np.abs(values))], axis=2)
         shift, error = mean_and_error(values[:, -1] - values[:, 0])
         is_shifted = np.abs(shift) > STANDARD_ERRORS * error
-        rate = np.maximum(_autocorrelation_rate(values, is_shifted), _drift_rate(values))
+        rate = np.maximum(known_rate or _autocorrelation_rate(values, is_shifted), _drift_rate(values))
         is_stuck = (values[:, 1:] == values[:, :1]).all(axis=(0, 1)) | (rate >= 1)
         return cls(np.where(is_stuck, np.inf, _initial_bias(values, rate)), np.where(is_stuck, 1.0, rate))
 

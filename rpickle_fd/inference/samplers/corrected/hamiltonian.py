@@ -144,12 +144,18 @@ class AdaptiveHamiltonian(ConstrainedHamiltonian):
         return phase if abs(self._energy(*phase) - self._energy(*start)) < ENERGY_ERROR else None
 
 
+def constrained_hamiltonian(problem: Problem, modes: Modes, mean_gradients: Array) -> Hamiltonian:
+    """Return the constrained system that suits the size of ``problem``."""
+    kind = AdaptiveHamiltonian if has_exact_gradient(problem) else ConstrainedHamiltonian
+    return kind(problem, modes, mean_gradients)
+
+
 class EuclideanHamiltonian(Hamiltonian):
     """HMC on the coefficients. The momentum is in the coordinates in which the ``mass`` is the identity."""
 
     def __init__(self, problem: Problem, mass: MassMatrix) -> None:
         self._problem = problem
-        self._mass = mass
+        self.mass = mass
 
     def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
         return self._problem.draw(rng)
@@ -158,9 +164,9 @@ class EuclideanHamiltonian(Hamiltonian):
         return state.point.loss()
 
     def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
-        momentum = momentum - kick * self._mass.gradient(state.gradient)
+        momentum = momentum - kick * self.mass.gradient(state.gradient)
         state.point.forget_derivatives()
-        end = ManifoldPoint(state.point.moved(state.point.coefficients + drift * self._mass.coloured(momentum)))
+        end = ManifoldPoint(state.point.moved(state.point.coefficients + drift * self.mass.coloured(momentum)))
         if not np.isfinite(end.point.loss()):
             return None
-        return end, momentum - kick * self._mass.gradient(end.gradient)
+        return end, momentum - kick * self.mass.gradient(end.gradient)

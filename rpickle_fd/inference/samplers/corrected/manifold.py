@@ -43,6 +43,12 @@ class ManifoldPoint:
         return np.concatenate([self.point.coefficients, self.point.residual])
 
     @cached_property
+    def smoothing_error(self) -> float:
+        """The exact loss less that of the ``point``. It is zero unless the point smooths the steps between facies."""
+        exact = self.point.unsmoothed()
+        return 0.0 if exact is self.point else exact.loss() - self.point.loss()
+
+    @cached_property
     def gradient(self) -> Array:
         """The gradient of the loss."""
         return self.point.gradient()

@@ -24,14 +24,14 @@ class Modes:
 
     def __init__(self, problem: Problem, minima: Minima) -> None:
         self._problem = problem
-        self._minima = minima
+        self.minima = minima
         self.count = len(minima.weights)
         #: The chain state at the minimum of a mode.
         self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ManifoldPoint(problem.at(minima.coefficients[mode])))
 
     def nearest(self, coefficients: Array) -> int:
         """Return the mode to which ``coefficients`` belong."""
-        return int(np.argmin(np.linalg.norm(self._minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
+        return int(np.argmin(np.linalg.norm(self.minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
 
     def jump(self, state: ManifoldPoint, rng: np.random.Generator) -> tuple[ManifoldPoint, float]:
         """Propose the corresponding point of another mode, and return it with the log of its acceptance ratio.
@@ -40,7 +40,7 @@ class Modes:
         randomize-then-optimize (Bardsley et al., SIAM J. Sci. Comput. 36 (2014) A1895). The state's image in its own
         chart is completed to a standard normal vector, whose image in the other chart is the proposal.
         """
-        probabilities = 0.5 * (self._minima.weights + 1 / self.count)
+        probabilities = 0.5 * (self.minima.weights + 1 / self.count)
         source = self.nearest(state.point.coefficients)
         destination = int(rng.choice(self.count, p=probabilities / probabilities.sum()))
         if destination == source:

@@ -68,7 +68,7 @@ class Move:
         tuning = self.tuning
         if self.jumps:
             with suppress(SolveError):
-                state = _metropolis(state, *self.modes.jump(state, rng), rng)
+                state = metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:
             state = pcn(self.problem, state, tuning.pcn_step, rng)
         for direction in list(tuning.heavy_tails) * SLICE_STEPS:
@@ -81,7 +81,7 @@ class Move:
         end = state
         for count, proposal in enumerate(self.hamiltonian.trajectory(state, step_size, steps, rng), 1):
             if count == steps:
-                end = _metropolis(state, *proposal, rng)
+                end = metropolis(state, *proposal, rng)
         return end, end is not state
 
 
@@ -101,7 +101,7 @@ def pcn(problem: Problem, state: ManifoldPoint, smallest_step: float, rng: np.ra
         old = state.point
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * problem.draw(rng))
         log_ratio = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
-        state = _metropolis(state, ManifoldPoint(new), log_ratio, rng)
+        state = metropolis(state, ManifoldPoint(new), log_ratio, rng)
     return state
 
 
@@ -119,16 +119,22 @@ def slice_step(state: ManifoldPoint, direction: Array, rng: np.random.Generator)
         distance = rng.uniform(low, high)
         trial = point.moved(point.coefficients + distance * direction)
         if trial.loss() < level:
-            return ManifoldPoint(trial)
+            end = ManifoldPoint(trial)
+            return metropolis(state, end, 0.0, rng) if end.smoothing_error != state.smoothing_error else end
         trial.forget_derivatives()
         low, high = (distance, high) if distance < 0 else (low, distance)
     return state
 
 
-def _metropolis(
+def metropolis(
     state: ManifoldPoint, proposal: ManifoldPoint, log_ratio: float, rng: np.random.Generator
 ) -> ManifoldPoint:
-    """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
+    """Accept or reject the ``proposal``. A ratio that is NaN rejects it.
+
+    The ratio is that of the smoothed loss, and is corrected here to that of the exact one (Liu, Monte Carlo Strategies
+    in Scientific Computing (2001), section 9.4).
+    """
+    log_ratio += state.smoothing_error - proposal.smoothing_error
     kept, dropped = (proposal, state) if -rng.standard_exponential() < log_ratio else (state, proposal)
     if dropped is not kept:
         dropped.point.forget_derivatives()  # Callers may still refer to it.

@@ -11,13 +11,7 @@ from rpickle_fd.inference.samplers.mass_matrices import LowRankMassMatrix, avera
 from rpickle_fd.inference.samplers.rpickle import perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array, random_stream
 from .chains import ChainInitializer
-from .hamiltonian import (
-    AdaptiveHamiltonian,
-    ConstrainedHamiltonian,
-    EuclideanHamiltonian,
-    Hamiltonian,
-    has_exact_gradient,
-)
+from .hamiltonian import EuclideanHamiltonian, Hamiltonian, constrained_hamiltonian
 from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move, Tuning
@@ -72,8 +66,7 @@ class PilotChains:
         """Return the Hamiltonian system of a ``variant`` of HMC. ``mean_gradients`` is as in :class:`Tuning`."""
         problem = self.driver.problem
         if variant == "constrained":
-            kind = AdaptiveHamiltonian if has_exact_gradient(problem) else ConstrainedHamiltonian
-            return kind(problem, self.modes, mean_gradients)
+            return constrained_hamiltonian(problem, self.modes, mean_gradients)
         return EuclideanHamiltonian(problem, self.mass_matrix)
 
     def move(self, tuning: Tuning) -> Move:

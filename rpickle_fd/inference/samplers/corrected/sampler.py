@@ -1,12 +1,15 @@
 """Draws the corrected samples, and reports what the correction did."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, cast
 
 import numpy as np
 
 from rpickle_fd.inference.driver import Driver, SampleTable
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
 from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.inference.samplers.rpickle import PerturbedMinimizer, perturbed_minimizer
@@ -15,6 +18,7 @@ from rpickle_fd.runtime.errors import require_count
 from rpickle_fd.runtime.findings import Finding
 from .chains import ChainInitializer, Monitor
 from .convergence import Convergence, mean_and_error
+from .hyperparameter_moves import conditional_move, move_hyperparameters, sampled_scores
 from .linearity import Nonlinearity, is_linear
 from .manifold import ManifoldPoint
 from .modes import Modes
@@ -46,6 +50,8 @@ class Corrected(SamplingMethod):
     moves: int | None = None
 
     name = "corrected"
+    averages = True
+    takes_facies = True
 
     def check(self, samples: int) -> None:
         if self.moves is not None:
@@ -57,8 +63,11 @@ class Corrected(SamplingMethod):
 
     def draw(self, driver: Driver) -> Draws:
         modes = Modes(driver.problem, driver.minima)
-        if self.moves is None and driver.checkpoints.stage("corrected-linearity", lambda: is_linear(driver, modes)):
-            table = _run_chains(driver, "corrected-linear", modes, Nonlinearity(modes))
+        may_skip = (
+            self.moves is None and not sampled_scores(driver.problem) and driver.problem.unsmoothed is driver.problem
+        )
+        if may_skip and driver.checkpoints.stage("corrected-linearity", lambda: is_linear(driver, modes)):
+            table = _run_chains(driver, "corrected-linear", modes)
             errors_over_tolerance = table.stats["_trace"]
             if np.all(errors_over_tolerance <= 1):
                 findings = Finding(LINEAR), *_report_restarts(table)
@@ -72,17 +81,18 @@ class Corrected(SamplingMethod):
         plan = pilot_plan(pilot_chains)
         move = pilot_chains.move(plan.tuning)
         del pilot_chains
-        monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
         count = int(self.moves or plan.moves)
         pilot_passed = plan.convergence.bias(count) <= TOLERATED_BIAS
         may_redraw = self.moves is None and driver.samples >= 4 * CHAINS and pilot_passed
         name = self.name
         while True:
-            table = _run_chains(driver, name, modes, monitor, move, count)
+            table = _run_chains(driver, name, modes, move, count)
             traces = table.stats["_trace"]
             bias = plan.convergence.bias(count)
             if driver.samples >= CHAINS:
-                bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
+                traced = traces.shape[1] - 1
+                rate = plan.convergence.rate.max() ** (count / traced) if driver.averaged().averages else None
+                bias = max(bias, Convergence.of(traces, rate).bias(traced))
             if bias <= TOLERATED_BIAS or not may_redraw or not is_in_budget(plan.tuning, MORE_MOVES * count):
                 break
             count *= MORE_MOVES
@@ -91,7 +101,7 @@ class Corrected(SamplingMethod):
         info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
         info |= {"moves": count, "acceptance_rate": float(table.stats["accepted"].mean() / count)}
         info["heavy_tails"] = len(plan.tuning.heavy_tails)
-        info["shifts"] = _shifts(monitor.names, traces)
+        info["shifts"] = _shifts(Monitor(driver, modes, plan.tuning.mean_gradients).names, traces)
         info["remaining_bias"] = bias
         findings = [_report_moves(move, info), *_report_modes(modes, table), *_report_restarts(table)]
         findings += [_report_shifts(info["shifts"]), _report_bias(count, bias)]
@@ -105,53 +115,78 @@ class _CorrectedState(ChainState):
     on_manifold: ManifoldPoint | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _ChainKernel:
+    """What starts, moves and monitors the chains of one problem. Without a ``move``, they are tested for linearity."""
+
+    modes: Modes
+    initializer: ChainInitializer
+    monitor: Monitor | Nonlinearity
+    move: Move | None
+
+
 @dataclass
 class _CorrectedSampler(Sampler):
     """A chain for each sample, which starts at an rPICKLE sample and keeps its state after ``warmup`` moves."""
 
+    base: Problem
     minimize: PerturbedMinimizer
-    initializer: ChainInitializer
-    modes: Modes
-    monitor: Monitor | Nonlinearity
-    move: Move | None
+    kernel_of: Callable[[int], _ChainKernel]
     warmup: int
     chains = None
 
     def start(self, chain: Chain) -> ChainState:
+        kernel = self.kernel_of(chain.number)
         result = self.minimize(chain.number)
-        point = self.initializer.of(chain.number, result)
+        point = kernel.initializer.of(chain.number, result)
         stats = {
             "number": chain.number,
             "iterations": result.iterations,
             "factorizations": result.factorizations,
             "restarted": point is not result.point or not result.converged,
             "accepted": 0,
-            "_trace": self.monitor(point)[None],
+            "_trace": kernel.monitor(point)[None],
         }
-        return self._state(ManifoldPoint(point), stats)
+        return _chain_state(ManifoldPoint(point), stats, kernel.modes)
 
     def step(self, chain: Chain, state: ChainState) -> ChainState:
-        assert isinstance(state, _CorrectedState) and state.on_manifold and self.move and chain.step is not None
-        end, is_accepted = self.move(state.on_manifold, chain.rng)
+        kernel = self.kernel_of(chain.number)
+        assert isinstance(state, _CorrectedState) and state.on_manifold and kernel.move and chain.step is not None
+        start, move = state.on_manifold, kernel.move
+        if sampled_scores(self.base):
+            start = move_hyperparameters(self.base, start, chain.rng)
+            move = replace(move, modes=Modes(cast(Problem, start.point.problem), kernel.modes.minima))
+        end, is_accepted = move(start, chain.rng)
         stats = state.stats | {"accepted": state.stats["accepted"] + is_accepted}
         if chain.step + 1 in np.linspace(0, self.warmup, min(self.warmup, TRACED) + 1).round():
-            stats["_trace"] = np.vstack([stats["_trace"], self.monitor(end.point)])
-        return self._state(end, stats)
-
-    def _state(self, end: ManifoldPoint, stats: dict[str, Any]) -> ChainState:
-        """Return the chain's state at ``end``, with its mode among the ``stats`` if there are several."""
-        if self.modes.count > 1:
-            stats["minimum"] = self.modes.nearest(end.point.coefficients)
-        return _CorrectedState(end.point, stats, end)
+            stats["_trace"] = np.vstack([stats["_trace"], kernel.monitor(end.point)])
+        return _chain_state(end, stats, kernel.modes)
 
 
-def _run_chains(
-    driver: Driver, name: str, modes: Modes, monitor: Monitor | Nonlinearity, move: Move | None = None, moves: int = 0
-) -> SampleTable:
-    """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
-    initializer = ChainInitializer(driver, modes)
+def _chain_state(end: ManifoldPoint, stats: dict[str, Any], modes: Modes) -> ChainState:
+    """Return a chain's state at ``end``, with its mode among the ``stats`` if there are several."""
+    if modes.count > 1:
+        stats["minimum"] = modes.nearest(end.point.coefficients)
+    return _CorrectedState(end.point, stats, end)
+
+
+def _run_chains(driver: Driver, name: str, modes: Modes, move: Move | None = None, moves: int = 0) -> SampleTable:
+    """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has the monitored quantities."""
+    driver = driver.averaged()
+
+    @lru_cache(1)
+    def kernel_for(own: Driver) -> _ChainKernel:
+        is_base = own.problem is driver.problem
+        own_modes = modes if is_base else Modes(own.problem, own.minima)
+        own_move = move if is_base or move is None else conditional_move(move, own.problem, own_modes)
+        monitor = Monitor(own, own_modes, own_move.tuning.mean_gradients) if own_move else Nonlinearity(own_modes)
+        return _ChainKernel(own_modes, ChainInitializer(own, own_modes), monitor, own_move)
+
     with perturbed_minimizer(driver) as minimize:
-        return driver.run(name, _CorrectedSampler(minimize, initializer, modes, monitor, move, moves))
+        sampler = _CorrectedSampler(
+            driver.problem, minimize, lambda number: kernel_for(driver.conditional(number)), moves
+        )
+        return driver.run(name, sampler)
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:

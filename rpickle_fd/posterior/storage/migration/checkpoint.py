@@ -9,7 +9,7 @@ import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.elements import is_lagrange, is_real
-from rpickle_fd.inference.driver import assigned_minima
+from rpickle_fd.inference.driver import deal_by_weight
 from rpickle_fd.inference.samplers.mass_matrices import DenseMassMatrix, LowRankMassMatrix, MassMatrix
 from rpickle_fd.inference.samplers.metropolis import independence_chain
 from rpickle_fd.inference.samplers.nuts import places_in_chains
@@ -88,7 +88,7 @@ class OldCheckpoint:
         chains = self.inputs["chains"]
         tables = [self._table(_of_minimum("nuts", minimum)) for minimum in range(len(self.weights))]
         more_than_all = int((max(tables[0]) + 1) * chains / self.weights[0])
-        minima = assigned_minima(self.weights, self.inputs["seed"], np.arange(more_than_all))
+        minima = deal_by_weight(self.weights, self.inputs["seed"], np.arange(more_than_all))
         places = places_in_chains(minima, chains) + self.inputs["warmup"] * chains
         rows = [tables[minimum].get(place) for minimum, place in zip(minima, places, strict=True)]
         # The chains of a light minimum made more draws than its share. The heaviest ran first, and sets the end.
@@ -105,7 +105,7 @@ class OldCheckpoint:
             chains = 1
         names = [name for name in COLUMNS[self.method] if name not in ("converged", "_dual_averaging")]
         stats = {name: np.array([self.rows[number].stats[name] for number in numbers]) for name in names}
-        minima = assigned_minima(self.weights, self.inputs["seed"], numbers)
+        minima = deal_by_weight(self.weights, self.inputs["seed"], numbers)
         held = np.arange(len(numbers))
         if self.method == "rpickle":
             del stats["log_weight"]

@@ -1,0 +1,140 @@
+"""Draws the hyperparameters from their posterior for the linearized problem, so that the samples can average over them.
+
+A draw first decides which values are outliers and which optional variance components there are. It then fits the
+variances for that choice, and adds a draw of the Laplace approximation in their logarithms and the log scales.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from rpickle_fd.inference.hyperparameters import Averaging, HyperparameterDraw, Hyperparameters, Lens, Suspect
+from rpickle_fd.runtime.arrays import Array, random_stream
+from .components import CovarianceModel
+from .empirical_bayes import EmpiricalBayes
+from .marginal_likelihood import MarginalLikelihood
+from .outliers import lens_probabilities
+from .stepwise import StepwiseSelector
+
+#: The number of draws; and that where the user gave a hyperprior. Each costs about as much as one rPICKLE sample.
+DRAWS, DRAWS_WITH_HYPERPRIORS = 16, 128
+#: An alternative that is less probable is left out, so data that agree with the stated problem get exactly its
+#: posterior. This is Occam's window (Madigan and Raftery, J. Am. Stat. Assoc. 89 (1994) 1535).
+LEAST_PROBABILITY = 0.1
+
+Alternative = TypeVar("Alternative")
+#: What explains a suspect: the row and the error of an outlier, or a :class:`Lens`, or None if the value is ordinary.
+Explanation = tuple[int, float] | Lens | None
+
+
+def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: CovarianceModel) -> Hyperparameters:
+    """Return the hyperparameters of the ``likeliest_model``, with draws unless all are the same. Collective."""
+    linear_model, fit = empirical_bayes.linear_model, empirical_bayes.fit
+    specs = linear_model.inputs.prior_specs
+    has_hyperpriors = any(spec.hyperpriors for spec in specs) or bool(linear_model.data.sampled_scales)
+    count = DRAWS_WITH_HYPERPRIORS if has_hyperpriors else DRAWS
+    suspects = [_explanations(empirical_bayes, each) for each in empirical_bayes.outlier_result.probabilities]
+    selector = StepwiseSelector(linear_model, empirical_bayes.outliers, empirical_bayes.optional_components(True))
+    alternatives = {each: _windowed(shares) for each, shares in selector.inclusion_probabilities(fit).items()}
+    decisions: list[dict[Any, float]] = [*suspects, *alternatives.values()]
+    columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
+    choices = [tuple(column[k] for column in columns) for k in range(count)]
+
+    weights: list[float] = []
+    draws: list[HyperparameterDraw] = []
+    for choice in dict.fromkeys(choices):
+        explanations, variances = choice[: len(suspects)], dict(zip(alternatives, choice[len(suspects) :], strict=True))
+        model = {each: values for each, values in fit.covariance_model.items() if each not in variances}
+        model |= {each: np.array([variance]) for each, variance in variances.items() if variance}
+        numbers = [k for k in range(count) if choices[k] == choice]
+        likelihood = MarginalLikelihood(linear_model, _excluded(explanations))
+        stated = likelihood.with_stated_priors(likelihood.fit(model, fit_scales=False).covariance_model)
+        models, logs = likelihood.draws(stated, _normal_scores(count, numbers), has_hyperpriors)
+        weights += (softmax(logs) * len(numbers) / count).tolist()
+        draws += [_with_explanations(empirical_bayes, each, explanations).as_draw for each in models]
+
+    likeliest = [_likeliest(each) for each in suspects]
+    base = _with_explanations(empirical_bayes, likeliest_model, likeliest)
+    base = replace(base, suspects=_by_observation(suspects))
+    distinct = [draw for k, draw in enumerate(draws) if draw not in draws[:k]]
+    if distinct == [base.as_draw] and not has_hyperpriors:
+        return base
+    totals = np.bincount([distinct.index(draw) for draw in draws], weights)
+    means, hyperpriors = [spec.mean for spec in specs], [spec.hyperpriors for spec in specs]
+    return replace(base, averaging=Averaging(base.as_draw, distinct, totals, means, hyperpriors))
+
+
+def _explanations(
+    empirical_bayes: EmpiricalBayes, outliers: dict[tuple[int, float], float]
+) -> dict[Explanation, float]:
+    """Return the probability of each explanation of a suspect, from those of the ``outliers`` that explain it."""
+    found: dict[Explanation, float] = {None: 1 - sum(outliers.values())}
+    for outlier, probability in outliers.items():
+        if probability >= LEAST_PROBABILITY:
+            lenses = lens_probabilities(empirical_bayes.linear_model, empirical_bayes.outlier_result, *outlier)
+            found[outlier] = probability * (1 - sum(lenses.values()))
+            if probability * sum(lenses.values()) >= LEAST_PROBABILITY:
+                found |= {lens: probability * share for lens, share in lenses.items()}
+    return _windowed(found)
+
+
+def _windowed(probabilities: dict[Alternative, float]) -> dict[Alternative, float]:
+    """Leave out the improbable alternatives, and normalize the rest. Lenses of all sizes count as one alternative."""
+    least = min(LEAST_PROBABILITY, max(probabilities.values()))
+    kept = {each: share for each, share in probabilities.items() if share >= least or isinstance(each, Lens)}
+    return {each: share / sum(kept.values()) for each, share in kept.items()}
+
+
+def _likeliest(explanations: dict[Explanation, float]) -> Explanation:
+    """Return the most probable of the ``explanations``. Lenses of all sizes count as one."""
+    of_lenses = sum(share for each, share in explanations.items() if isinstance(each, Lens))
+    return max(
+        explanations, key=lambda each: (of_lenses * isinstance(each, Lens) or explanations[each], explanations[each])
+    )
+
+
+def _by_observation(suspects: Sequence[dict[Explanation, float]]) -> list[Suspect]:
+    """Sum the probabilities of the explanations for each observation that any of them blames."""
+    found: dict[int, Suspect] = {}
+    for explanations in suspects:
+        for each, share in explanations.items():
+            for row, error in _excluded([each]).items():
+                old = found.get(row, Suspect(row, error))
+                name = "lens" if isinstance(each, Lens) else "outlier"
+                found[row] = replace(old, **{name: min(getattr(old, name) + share, 1.0)})
+    return list(found.values())
+
+
+def _stratified(probabilities: dict[Alternative, float], count: int, number: int) -> list[Alternative]:
+    """Return ``count`` alternatives in the proportions of their ``probabilities``, in the random order ``number``."""
+    places = (random_stream(0, "alternatives", number).permutation(count) + 0.5) / count
+    alternatives = list(probabilities)
+    return [alternatives[k] for k in np.searchsorted(np.cumsum(list(probabilities.values()))[:-1], places)]
+
+
+def _normal_scores(count: int, numbers: list[int]) -> Callable[[int], Array]:
+    """Return the function that gives the rows ``numbers`` of a Latin hypercube of ``count`` normal vectors."""
+    quantiles = ndtri((np.arange(count) + 0.5) / count)
+
+    def scores(size: int) -> Array:
+        columns = [random_stream(0, "hyperparameters", k).permutation(quantiles) for k in range(size)]
+        return np.reshape(columns, (size, count)).T[numbers] / quantiles.std()
+
+    return scores
+
+
+def _excluded(explanations: Sequence[Explanation]) -> dict[int, float]:
+    """Return the error of each value that says nothing of the hyperparameters: an outlier, or one in a lens."""
+    return dict((each.row, each.amplitude) if isinstance(each, Lens) else each for each in explanations if each)
+
+
+def _with_explanations(
+    empirical_bayes: EmpiricalBayes, covariance_model: CovarianceModel, explanations: Sequence[Explanation]
+) -> Hyperparameters:
+    """Return the hyperparameters of a ``covariance_model``, with the outliers and lenses of the ``explanations``."""
+    outliers = dict(sorted(each for each in explanations if isinstance(each, tuple)))
+    lenses = [each for each in explanations if isinstance(each, Lens)]
+    return replace(empirical_bayes.hyperparameters(covariance_model, outliers), lenses=lenses)
