@@ -1,15 +1,15 @@
 """Draws the hyperparameters from their posterior for the linearized problem, so that the samples can average over them.
 
 A draw first decides which values are outliers and which optional variance components there are. It then fits the
-variances for that choice, and adds a draw of the Laplace approximation in their logarithms and the log scales.
+variances for that choice, and draws them and the log scales by importance sampling.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 
 from rpickle_fd.inference.hyperparameters import Averaging, HyperparameterDraw, Hyperparameters, Lens, Suspect
 from rpickle_fd.runtime.arrays import Array, random_stream
@@ -24,6 +24,9 @@ DRAWS, DRAWS_WITH_HYPERPRIORS = 16, 128
 #: An alternative that is less probable is left out, so data that agree with the stated problem get exactly its
 #: posterior. This is Occam's window (Madigan and Raftery, J. Am. Stat. Assoc. 89 (1994) 1535).
 LEAST_PROBABILITY = 0.1
+#: A real field is not stationary, so its variance where it was not measured differs from the fitted one. This is the
+#: standard deviation of the logarithm of their ratio. It gave the best log predictive probability on synthetic aquifers.
+DISCREPANCY = 0.8
 
 Alternative = TypeVar("Alternative")
 #: What explains a suspect: the row and the error of an outlier, or a :class:`Lens`, or None if the value is ordinary.
@@ -43,6 +46,7 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
     columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
     choices = [tuple(column[k] for column in columns) for k in range(count)]
 
+    scores = _latin_hypercube(count, 1 + len(alternatives) + sum(map(len, fit.covariance_model.values())))
     weights: list[float] = []
     draws: list[HyperparameterDraw] = []
     for choice in dict.fromkeys(choices):
@@ -52,8 +56,9 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
         numbers = [k for k in range(count) if choices[k] == choice]
         likelihood = MarginalLikelihood(linear_model, _excluded(explanations))
         stated = likelihood.with_stated_priors(likelihood.fit(model, fit_scales=False).covariance_model)
-        models, logs = likelihood.draws(stated, _normal_scores(count, numbers), has_hyperpriors)
-        weights += (softmax(logs) * len(numbers) / count).tolist()
+        models, shares = likelihood.draws(stated, scores[numbers, 1:])
+        weights += (shares * len(numbers) / count).tolist()
+        models = list(map(rescaled, models, np.exp(DISCREPANCY * scores[numbers, 0])))
         draws += [_with_explanations(empirical_bayes, each, explanations).as_draw for each in models]
 
     likeliest = [_likeliest(each) for each in suspects]
@@ -65,6 +70,11 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
     totals = np.bincount([distinct.index(draw) for draw in draws], weights)
     means, hyperpriors = [spec.mean for spec in specs], [spec.hyperpriors for spec in specs]
     return replace(base, averaging=Averaging(base.as_draw, distinct, totals, means, hyperpriors))
+
+
+def rescaled(covariance_model: CovarianceModel, factor: float = np.exp(DISCREPANCY**2 / 2)) -> CovarianceModel:
+    """Return the model whose open priors have ``factor`` times the variance, by default the mean discrepancy."""
+    return {each: each.rescaled(values, factor) for each, values in covariance_model.items()}
 
 
 def _explanations(
@@ -115,15 +125,11 @@ def _stratified(probabilities: dict[Alternative, float], count: int, number: int
     return [alternatives[k] for k in np.searchsorted(np.cumsum(list(probabilities.values()))[:-1], places)]
 
 
-def _normal_scores(count: int, numbers: list[int]) -> Callable[[int], Array]:
-    """Return the function that gives the rows ``numbers`` of a Latin hypercube of ``count`` normal vectors."""
+def _latin_hypercube(count: int, size: int) -> Array:
+    """Return ``count`` rows of ``size`` standard normal numbers, stratified in each column."""
     quantiles = ndtri((np.arange(count) + 0.5) / count)
-
-    def scores(size: int) -> Array:
-        columns = [random_stream(0, "hyperparameters", k).permutation(quantiles) for k in range(size)]
-        return np.reshape(columns, (size, count)).T[numbers] / quantiles.std()
-
-    return scores
+    columns = [random_stream(0, "hyperparameters", k).permutation(quantiles) for k in range(size)]
+    return np.column_stack(columns) / quantiles.std()
 
 
 def _excluded(explanations: Sequence[Explanation]) -> dict[int, float]:

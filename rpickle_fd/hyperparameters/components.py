@@ -104,6 +104,10 @@ class VarianceComponent(ABC):
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         """Return ``hyperparameters`` with this component, for its fitted ``variance`` and ``log_scales``."""
 
+    def rescaled(self, values: Array, factor: float) -> Array:
+        """Return the ``values`` with which an open prior has ``factor`` times the variance on short scales."""
+        return values
+
     def initial_values(self, linear_model: LinearGaussianModel) -> Array:
         """Return the variance and the log scales from which the fit of a new component starts."""
         variance = INITIAL_OPTIONAL * self.variance_range(linear_model).typical

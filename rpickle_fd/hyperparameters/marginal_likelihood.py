@@ -4,12 +4,13 @@ The objective is the negative log of the marginal likelihood times weak hyperpri
 with very few data.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import lsq_linear
+from scipy.special import softmax
 
 from rpickle_fd.runtime.arrays import Array
 from .components import LOG_PRIOR_STD, CovarianceModel, VarianceComponent
@@ -27,8 +28,6 @@ MAX_STEPS, MAX_SCALE_STEPS = 40, 10
 DIFFERENCE = 0.05
 #: A fit that must reach some goal gives up when even this many times its predicted gain would not do.
 OPTIMISM = 4.0
-#: Importance sampling draws from the Laplace approximation with its standard deviations times this.
-WIDER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,27 +68,22 @@ class MarginalLikelihood:
 
         The fit of the log scales is cut short if the objective cannot get below the ``goal``.
         """
-        if not len(self.anomaly):
-            return CovarianceFit(start, 0.0)
         return _AverageInformationNewton(self, start).minimize(fit_scales, goal)
 
     def with_stated_priors(self, fitted: CovarianceModel) -> CovarianceModel:
         """Return a ``fitted`` model with each stated variance as it was stated, and its log scales fitted to that."""
         stated = {each: np.append(each.stated_variance or values[0], values[1:]) for each, values in fitted.items()}
-        if not len(self.anomaly) or not any(each.stated_variance and len(fitted[each]) > 1 for each in fitted):
+        if not any(each.stated_variance and len(fitted[each]) > 1 for each in fitted):
             return stated
         return _AverageInformationNewton(self, stated, held=stated).minimize(True, np.inf).covariance_model
 
-    def draws(
-        self, fitted: CovarianceModel, scores: Callable[[int], Array], weighted: bool
-    ) -> tuple[list[CovarianceModel], Array]:
-        """Return draws of the Laplace approximation about a ``fitted`` model, and the logarithms of their weights.
+    def draws(self, fitted: CovarianceModel, scores: Array) -> tuple[list[CovarianceModel], Array]:
+        """Return draws of the posterior and their weights, by importance sampling about a ``fitted`` model.
 
-        ``scores`` gives a row of that many standard normal numbers for each draw. The weights are those of importance
-        sampling if the draws are to be ``weighted``, and else equal.
+        ``scores`` has a row of standard normal numbers for each draw, with at least one for each value of the model.
         """
         held = [each for each in fitted if each.stated_variance]
-        return _AverageInformationNewton(self, fitted, held).draws(scores, weighted)
+        return _AverageInformationNewton(self, fitted, held).draws(scores)
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
@@ -144,26 +138,24 @@ class _AverageInformationNewton:
             trial = better
         return CovarianceFit(self._model(trial.logs), trial.neg_log_evidence)
 
-    def draws(self, scores: Callable[[int], Array], weighted: bool) -> tuple[list[CovarianceModel], Array]:
-        """Draw about the start, as :meth:`MarginalLikelihood.draws` describes."""
+    def draws(self, scores: Array) -> tuple[list[CovarianceModel], Array]:
+        """Draw from a widened Laplace approximation at the start, with truncated importance weights.
+
+        See Ionides, J. Comput. Graph. Stat. 17 (2008) 295.
+        """
         free = np.flatnonzero(self._is_drawn & (self._lowest < self._highest))
-        white = scores(len(free)) * (WIDER if weighted else 1.0)
-        logs = np.tile(self._start, (len(white), 1))
-        has_data = len(self._likelihood.anomaly) > 0
+        logs = np.tile(self._start, (len(scores), 1))
+        weights = np.ones(len(scores))
         if len(free):
-            information = np.eye(len(free)) / LOG_PRIOR_STD**2
-            if has_data:
-                # An optional component that is there is not as free to vanish as its hyperprior says.
-                information = (
-                    self._derivatives(self._evaluate(self._start), free)[1] + information * self._is_optional[free]
-                )
-            logs[:, free] += la.solve_triangular(la.cholesky(information), white.T).T
-        logs = np.clip(logs, self._lowest, self._highest)
-        log_weights = np.zeros(len(logs))
-        if weighted:
-            log_weights += 0.5 * np.sum((white / WIDER) ** 2, axis=1)
-            log_weights -= [self._evaluate(each).neg_log_evidence for each in logs]
-        return [self._model(each) for each in logs], log_weights
+            white = scores[:, : len(free)]
+            _, information = self._derivatives(self._evaluate(self._start), free)
+            # An optional component that is there is not as free to vanish as its hyperprior says.
+            information += np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)
+            logs[:, free] += la.solve_triangular(la.cholesky(information / (1 + len(free) ** -0.5)), white.T).T
+            logs = np.clip(logs, self._lowest, self._highest)
+            weights = softmax(0.5 * np.sum(white**2, axis=1) - [self._evaluate(each).neg_log_evidence for each in logs])
+            weights = np.minimum(weights, len(weights) ** -0.5)
+        return [self._model(each) for each in logs], weights / weights.sum()
 
     def _model(self, logs: Array) -> CovarianceModel:
         """Return the covariance model that has these ``logs``."""
@@ -228,7 +220,7 @@ class _AverageInformationNewton:
         With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and ½ v_kᵀ K⁻¹
         v_l.
         """
-        upper = la.lapack.dpotri(trial.lower, lower=True)[0].T
+        upper = la.lapack.dpotri(trial.lower, lower=True)[0].T if len(trial.lower) else trial.lower
         images = np.empty((len(upper), len(places)))
         traces = np.empty(len(places))
         for column, place in enumerate(places):

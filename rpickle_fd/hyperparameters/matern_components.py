@@ -91,6 +91,14 @@ class MaternVariance(VarianceComponent):
         )
         return hyperparameters.with_prior(self.field.index, prior)
 
+    def rescaled(self, values: Array, factor: float) -> Array:
+        result = values.copy()
+        if self.stated_variance is None:
+            result[0] *= factor
+        elif self.field.spec.length is None:  # On short scales, only variance / length^(2ν) counts.
+            result[1] -= np.log(factor) / (2 * min(self.smoothness, SMOOTHNESSES[-1]))
+        return result
+
     def refinements(self, values: Array) -> list[tuple["MaternVariance", Array]]:
         """Return the priors that may replace this one, whose fit gave ``values``, each with its starting values.
 
@@ -152,6 +160,9 @@ class MicroscaleVariance(VarianceComponent):
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         kernel = Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length)
         return self.field.projected_covariance(linear_model.sensitivities[self.field.index], kernel)
+
+    def rescaled(self, values: Array, factor: float) -> Array:
+        return factor * values
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         prior = hyperparameters.priors[self.field.index]

@@ -8,7 +8,7 @@ import numpy as np
 from rpickle_fd.inference.hyperparameters import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.findings import Finding
-from .averaging import averaged_hyperparameters
+from .averaging import averaged_hyperparameters, rescaled
 from .components import CovarianceModel
 from .empirical_bayes import EmpiricalBayes
 from .leave_one_out import LeaveOneOutPredictions
@@ -27,7 +27,7 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
     linear_model, outliers = empirical_bayes.linear_model, empirical_bayes.outliers
     superobs = linear_model.superobs
     likelihood = MarginalLikelihood(linear_model, outliers)
-    covariance_model = likelihood.with_stated_priors(empirical_bayes.fit.covariance_model)
+    covariance_model = rescaled(likelihood.with_stated_priors(empirical_bayes.fit.covariance_model))
     excluded = np.isin(superobs.single, list(outliers))
     covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, covariance_model)
     predictions = LeaveOneOutPredictions.of(covariance, likelihood.anomaly, excluded)
