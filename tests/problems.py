@@ -12,6 +12,7 @@ import pyadjoint
 import pytest
 import scipy.sparse as sp
 from firedrake import dx, exp, grad, inner
+from scipy import stats
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
@@ -58,15 +59,27 @@ def algebraic(residual, cells, y_modes, u_modes, variance):
     )
 
 
-def cellwise(reading, values, noise, prior, comm=fd.COMM_WORLD):
+def cellwise(reading, values, noise, prior, comm=fd.COMM_WORLD, **options):
     """The state is ``reading(a, x)`` in cells whose middles are x = 0.5, 1.5, ..., and each cell is measured."""
     count = len(values)
     mesh = fd.IntervalMesh(count, count, comm=comm)
     V = fd.FunctionSpace(mesh, "DG", 0)
     a, u = fd.Function(fd.FunctionSpace(mesh, "R", 0)), fd.Function(V)
     F = (u - reading(a, fd.SpatialCoordinate(mesh)[0])) * fd.TestFunction(V) * dx(degree=0)
-    data = rp.Observations(np.arange(count) + 0.5, values, noise)
+    data = rp.Observations(np.arange(count) + 0.5, values, noise, **options)
     return {"model": rp.Model(F, a, u), "state_data": data, "prior": prior}
+
+
+def require_distribution(samples, grid, log_density):
+    """The ``samples`` pass Kolmogorov and Smirnov's test against a density that is given on a fine ``grid``."""
+    masses = np.exp(log_density - np.max(log_density)) * np.gradient(grid)
+    cumulative = (np.cumsum(masses) - masses / 2) / masses.sum()
+    assert stats.kstest(np.ravel(samples), lambda x: np.interp(x, grid, cumulative)).pvalue > 0.002
+
+
+def sampled_values(field):
+    """A row for each sample of a FieldPosterior, in the order of ``field.space.points``."""
+    return field.field_map.field(np.array(field.coefficients))
 
 
 def command(*arguments, ranks=1, launcher_options=()):

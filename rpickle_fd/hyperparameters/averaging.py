@@ -24,8 +24,11 @@ DRAWS, DRAWS_WITH_HYPERPRIORS = 16, 128
 #: An alternative that is less probable is left out, so data that agree with the stated problem get exactly its
 #: posterior. This is Occam's window (Madigan and Raftery, J. Am. Stat. Assoc. 89 (1994) 1535).
 LEAST_PROBABILITY = 0.1
-#: A real field is not stationary, so its variance where it was not measured differs from the fitted one. This is the
-#: standard deviation of the logarithm of their ratio. It gave the best log predictive probability on synthetic aquifers.
+#: A real field is neither Gaussian nor stationary. For a kurtosis κ, its data tell 2 / (κ − 1) as much of its variance
+#: as the marginal likelihood says, which is therefore raised to this power (Holmes and Walker, Biometrika 104 (2017) 497).
+POWER = 1 / 3
+#: However many the data, the variance that they do not see differs from the fitted one. This is the standard deviation
+#: of the logarithm of that ratio. docs/validation.md says how both numbers were chosen.
 DISCREPANCY = 0.8
 
 Alternative = TypeVar("Alternative")
@@ -39,6 +42,7 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
     specs = linear_model.inputs.prior_specs
     has_hyperpriors = any(spec.hyperpriors for spec in specs) or bool(linear_model.data.sampled_scales)
     count = DRAWS_WITH_HYPERPRIORS if has_hyperpriors else DRAWS
+    power = POWER if empirical_bayes.fields and not has_hyperpriors else 1.0
     suspects = [_explanations(empirical_bayes, each) for each in empirical_bayes.outlier_result.probabilities]
     selector = StepwiseSelector(linear_model, empirical_bayes.outliers, empirical_bayes.optional_components(True))
     alternatives = {each: _windowed(shares) for each, shares in selector.inclusion_probabilities(fit).items()}
@@ -56,7 +60,7 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
         numbers = [k for k in range(count) if choices[k] == choice]
         likelihood = MarginalLikelihood(linear_model, _excluded(explanations))
         stated = likelihood.with_stated_priors(likelihood.fit(model, fit_scales=False).covariance_model)
-        models, shares = likelihood.draws(stated, scores[numbers, 1:])
+        models, shares = likelihood.draws(stated, scores[numbers, 1:], power)
         weights += (shares * len(numbers) / count).tolist()
         models = list(map(rescaled, models, np.exp(DISCREPANCY * scores[numbers, 0])))
         draws += [_with_explanations(empirical_bayes, each, explanations).as_draw for each in models]

@@ -93,7 +93,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
             long_series = [places for _, places in series if len(places) >= SHORTEST_SERIES]
             extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in long_series), default=0.0)
             is_stated = has_correlated_noise(data.column("noise_covariance")) | ~data.column("is_gaussian")
-            if extent and not is_stated[members].any():
+            if extent and data.groups[group].may_have_extra_noise and not is_stated[members].any():
                 found.append(cls(group, component, in_time, extent))
         return found
 

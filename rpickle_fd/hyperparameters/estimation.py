@@ -25,7 +25,7 @@ class _Attempt:
     Attributes:
         score: as :attr:`EmpiricalBayes.score`.
         losses: the :func:`_losses` at the MAP of the initial problem.
-        is_explained: whether no noise or model error was added, and no observation conflicts with the others.
+        is_explained: whether no noise or model error was added or sampled, and no observation conflicts with the others.
     """
 
     hyperparameters: Hyperparameters
@@ -47,9 +47,10 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
         empirical_bayes = EmpiricalBayes(builder)
         losses = _losses(*empirical_bayes.run(empirical_bayes.initial_problem.start if start is None else start))
         hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
-        assert hyperparameters.leave_one_out is not None
+        predictions = hyperparameters.leave_one_out
         added = hyperparameters.noise or hyperparameters.residual_variance != (inputs.settings.residual_variance or 0.0)
-        is_explained = not added and not hyperparameters.leave_one_out.has_conflict
+        added = added or inputs.data.sampled_scales
+        is_explained = not added and not (predictions and predictions.has_conflict)
         return _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
 
     first = executor.cooperatively(lambda: attempt(None), "estimating the hyperparameters")

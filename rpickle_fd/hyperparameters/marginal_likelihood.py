@@ -77,13 +77,14 @@ class MarginalLikelihood:
             return stated
         return _AverageInformationNewton(self, stated, held=stated).minimize(True, np.inf).covariance_model
 
-    def draws(self, fitted: CovarianceModel, scores: Array) -> tuple[list[CovarianceModel], Array]:
+    def draws(self, fitted: CovarianceModel, scores: Array, power: float) -> tuple[list[CovarianceModel], Array]:
         """Return draws of the posterior and their weights, by importance sampling about a ``fitted`` model.
 
         ``scores`` has a row of standard normal numbers for each draw, with at least one for each value of the model.
+        The marginal likelihood is raised to the ``power``.
         """
         held = [each for each in fitted if each.stated_variance]
-        return _AverageInformationNewton(self, fitted, held).draws(scores)
+        return _AverageInformationNewton(self, fitted, held).draws(scores, power)
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
@@ -138,7 +139,7 @@ class _AverageInformationNewton:
             trial = better
         return CovarianceFit(self._model(trial.logs), trial.neg_log_evidence)
 
-    def draws(self, scores: Array) -> tuple[list[CovarianceModel], Array]:
+    def draws(self, scores: Array, power: float) -> tuple[list[CovarianceModel], Array]:
         """Draw from a widened Laplace approximation at the start, with truncated importance weights.
 
         See Ionides, J. Comput. Graph. Stat. 17 (2008) 295.
@@ -149,11 +150,14 @@ class _AverageInformationNewton:
         if len(free):
             white = scores[:, : len(free)]
             _, information = self._derivatives(self._evaluate(self._start), free)
+            information = power * information + (1 - power) * np.diag(self._hyperpriors(self._start)[2, free])
             # An optional component that is there is not as free to vanish as its hyperprior says.
             information += np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)
             logs[:, free] += la.solve_triangular(la.cholesky(information / (1 + len(free) ** -0.5)), white.T).T
             logs = np.clip(logs, self._lowest, self._highest)
-            weights = softmax(0.5 * np.sum(white**2, axis=1) - [self._evaluate(each).neg_log_evidence for each in logs])
+            of_priors = np.array([self._hyperpriors(each)[0].sum() for each in logs])
+            of_data = np.array([self._evaluate(each).neg_log_evidence for each in logs]) - of_priors
+            weights = softmax(0.5 * np.sum(white**2, axis=1) - power * of_data - of_priors)
             weights = np.minimum(weights, len(weights) ** -0.5)
         return [self._model(each) for each in logs], weights / weights.sum()
 

@@ -1,8 +1,8 @@
 """Finds outliers: observations that the others contradict by more than any likely field explains.
 
 Suspects are excluded one by one, the covariance model is fitted without them, and each then gets its probability
-from its leave-one-out prediction. The noise is taken to be Gaussian. The prior's part of an error is taken to be
-heavy-tailed, since real fields have channels and lenses.
+from its leave-one-out prediction. The stated noise is taken to be Gaussian. The rest of an error is taken to be
+heavy-tailed, since real fields have channels and lenses, and a fitted noise is itself uncertain.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -156,6 +156,7 @@ class _OutlierTest:
                 extra_noise[data.group == each.group] = values[0]
             elif isinstance(each, IndependentFraction):
                 self._noise[data.component_mask(each.group, each.component)] *= values[0]
+        self._stated_noise = self._noise.copy()
         self._noise += extra_noise
         scores = np.where(extra_noise > 0, SUSPECT_SCORE_WITH_EXTRA_NOISE, SUSPECT_SCORE)
         self._thresholds = scores * self._robust_scales()[data.component_index]
@@ -212,7 +213,7 @@ class _OutlierTest:
 
     def _log_odds(self, tested: Array, errors: Array, variances: Array, informed: Array) -> Array:
         """Return the log odds that each value in the mask ``tested`` is an outlier, from :meth:`_leave_one_out`."""
-        noise = np.minimum(self._noise, variances)[tested]
+        noise = np.minimum(self._stated_noise, variances)[tested]
         dof = np.where(informed & self._data.is_state, USUAL_TAIL_DOF, HEAVY_TAIL_DOF)[tested]
         if_regular = _log_density(errors[tested], noise, variances[tested] - noise, dof)
         return _outlier_log_density(errors[tested], variances[tested]) - if_regular

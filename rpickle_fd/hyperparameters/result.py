@@ -40,8 +40,11 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
     effect = None
     if with_model_error_effect:
         effect = (np.diag(linear_model.model_error) / predictions.variances)[superobs.is_single]
+    hyperparameters = averaged_hyperparameters(empirical_bayes, covariance_model)
+    if linear_model.inputs.has_facies:  # Their linearization predicts nothing.
+        return hyperparameters
     return replace(
-        averaged_hyperparameters(empirical_bayes, covariance_model),
+        hyperparameters,
         model_error_effect=effect,
         leave_one_out=_leave_one_out(linear_model, predictions, empirical_bayes.outlier_result),
         findings=[finding for field in empirical_bayes.fields.values() for finding in _report_equal_values(field)],

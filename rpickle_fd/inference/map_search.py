@@ -92,11 +92,17 @@ class _ModeSet:
         """Return whether the search may end after that many ``starts``: under half a minimum is expected to be left.
 
         After n descents to w minima, w (n − 1) / (n − w − 2) are expected in all (Boender and Rinnooy Kan, Math.
-        Program. 37 (1987) 59).
+        Program. 37 (1987) 59). The next descent must also be unlikely to find a new one.
         """
         found = len(self._minima)
         descents = starts + 1
-        return found * (descents - 1) < (found + 0.5) * (descents - found - 2)
+        are_all_found = found * (descents - 1) < (found + 0.5) * (descents - found - 2)
+        return are_all_found and self._unseen_probability <= MOST_UNSEEN_PROBABILITY
+
+    @property
+    def _unseen_probability(self) -> float:
+        """The Good-Turing estimate that a new start finds a new minimum: the share of descents with a unique result."""
+        return self._counts.count(1) / sum(self._counts)
 
     def add(self, minima: list[LocalMinimum]) -> None:
         """Count the results of more descents."""
@@ -135,9 +141,7 @@ class _ModeSet:
         """Summarize a search of that many ``starts``. It is incomplete if a failed descent got below every minimum."""
         lowest = min(minimum.loss for minimum in self._minima)
         has_lower_failure = min(self._failed_losses, default=np.inf) < lowest - SAME_LOSS
-        # The Good-Turing estimate that a new start finds a new minimum is the share of descents with a unique result.
-        unseen_probability = self._counts.count(1) / sum(self._counts)
-        is_complete = unseen_probability <= MOST_UNSEEN_PROBABILITY and not has_lower_failure
+        is_complete = self._unseen_probability <= MOST_UNSEEN_PROBABILITY and not has_lower_failure
         return MultiStartReport(starts, len(self._minima), len(self._failed_losses), is_complete)
 
     def _is_saddle(self, minimum: LocalMinimum, best: LocalMinimum) -> bool:

@@ -232,6 +232,7 @@ class Poisson(NoiseDistribution):
         return stats.poisson.ppf(special.ndtr(scores), np.maximum(predicted, 1e-150))
 
 
+@np.errstate(invalid="ignore")
 def _continued_log(ratio: Array) -> tuple[Array, Array]:
     """Return the logarithm of ``ratio`` and its derivative, both continued by the tangent below ``LEAST_RATIO``."""
     held = np.maximum(ratio, LEAST_RATIO)

@@ -17,8 +17,9 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 from .maps import CovarianceFactor, PriorMap
 
-#: The derivatives are those of facies whose steps are logistic curves of this scale, in normal scores.
-SMOOTHING = 0.1
+#: For minimization, the steps between facies are logistic curves of this scale, in normal scores. The first descent has
+#: the second scale, with which a measurement has a slope wherever it starts.
+SMOOTHING, FIRST_SMOOTHING = 0.1, 0.5
 
 
 @storable("facies")
@@ -38,16 +39,16 @@ class Facies:
         """The standard deviation of the values."""
         return float(self.values.std())
 
-    def derivatives(self, scores: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, scores: Array, smoothing: float) -> tuple[Array, Array, Array]:
         """Return the smoothed step function at the ``scores``, and its first and second derivatives.
 
         Values of one sign are blended geometrically, since a conductivity's contrast may be many decades.
         """
-        passed = expit((scores[:, None] - self.thresholds) / SMOOTHING)
-        slopes = passed * (1 - passed) / SMOOTHING
+        passed = expit((scores[:, None] - self.thresholds) / smoothing)
+        slopes = passed * (1 - passed) / smoothing
         is_geometric = self.values.min() * self.values.max() > 0
         rises = np.diff(np.log(np.abs(self.values)) if is_geometric else self.values)
-        risen, first, second = passed @ rises, slopes @ rises, slopes * (1 - 2 * passed) / SMOOTHING @ rises
+        risen, first, second = passed @ rises, slopes @ rises, slopes * (1 - 2 * passed) / smoothing @ rises
         if not is_geometric:
             return self.values[0] + risen, first, second
         value = self.values[0] * np.exp(risen)
@@ -127,12 +128,12 @@ class NodalTransform:
 class TransformedPrior(PriorMap):
     """The ``latent`` Gaussian field, with ``transforms`` applied to some of its parts.
 
-    With ``smoothed``, :meth:`linearize` gives facies smoothed steps, and so differs from :meth:`field`.
+    With a ``smoothing``, :meth:`linearize` gives facies smoothed steps, and so differs from :meth:`field`.
     """
 
     latent: CovarianceFactor
     transforms: Sequence[NodalTransform]
-    smoothed: bool = True
+    smoothing: float = SMOOTHING
 
     def __len__(self) -> int:
         return len(self.latent)
@@ -144,7 +145,7 @@ class TransformedPrior(PriorMap):
     @cached_property
     def unsmoothed(self) -> PriorMap:
         has_steps = any(isinstance(each.marginal, Facies) for each in self.transforms)
-        return replace(self, smoothed=False) if has_steps and self.smoothed else self
+        return replace(self, smoothing=0.0) if has_steps and self.smoothing else self
 
     def with_gaussian(self, factor: CovarianceFactor) -> PriorMap:
         return replace(self, latent=factor)
@@ -158,7 +159,8 @@ class TransformedPrior(PriorMap):
     def transform(self, latent: Array) -> tuple[Array, Array, Array]:
         values, slopes, curvatures = super().transform(latent.copy())
         for each in self.transforms:
-            values[each.place], first, second = each.marginal.derivatives(latent[each.place] / each.std)
+            smoothing = [self.smoothing or SMOOTHING] if isinstance(each.marginal, Facies) else []
+            values[each.place], first, second = each.marginal.derivatives(latent[each.place] / each.std, *smoothing)
             slopes[each.place], curvatures[each.place] = first / each.std, second / each.std**2
         return values, slopes, curvatures
 
@@ -166,7 +168,7 @@ class TransformedPrior(PriorMap):
         latent = self.latent
         values, slopes, curvatures = self.transform(latent.field(coefficients))
         return LinearizedMap(
-            values if self.smoothed else self.field(coefficients),
+            values if self.smoothing else self.field(coefficients),
             lambda direction: (slopes * latent.times(direction).T).T,
             lambda weights: latent.transposed_times((slopes * weights.T).T),
             lambda weights, direction: latent.transposed_times((weights * curvatures * latent.times(direction).T).T),

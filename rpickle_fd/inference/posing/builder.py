@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -12,6 +12,8 @@ from rpickle_fd.inference.conditional import with_lenses
 from rpickle_fd.inference.cost import PRIOR_DRAWS
 from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.inference.model_error import state_units
+from rpickle_fd.inference.optimization.multistart import COARSE_TOLERANCES
+from rpickle_fd.inference.optimization.tao import Minimizer
 from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.observations.likelihood import Likelihood
@@ -19,7 +21,7 @@ from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE, GIVEN_PRIOR_TOLERA
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.maps import CovarianceFactor, PriorMap
 from rpickle_fd.priors.stacked import stack_factors
-from rpickle_fd.priors.transformed import NodalTransform, transformed
+from rpickle_fd.priors.transformed import FIRST_SMOOTHING, NodalTransform, TransformedPrior, transformed
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
@@ -143,7 +145,7 @@ class ProblemBuilder:
         if truncated_modes is not None:
             left_out = truncated_modes @ random_stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
-        return ReducedProblem(
+        problem = ReducedProblem(
             inputs.model,
             prior,
             Likelihood(data, np.flatnonzero(is_in_loss), np.sqrt(variance), fitted),
@@ -154,6 +156,7 @@ class ProblemBuilder:
             state_units=np.array(state_units) if settings.scale_residual else None,
             averaging=averaging,
         )
+        return _with_facies_placed(problem) if inputs.has_facies and hyperparameters.latent_point is None else problem
 
     def final_problem(self, hyperparameters: Hyperparameters) -> ReducedProblem:
         """Return the problem that is to be sampled, with findings on the errors that were added to it."""
@@ -235,6 +238,14 @@ class ProblemBuilder:
         du = solution.jvp(draws)
         change = slopes.jvp(draws, du[slopes.entries])
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)
+
+
+def _with_facies_placed(problem: ReducedProblem) -> ReducedProblem:
+    """Return ``problem`` with a start from a descent on facies whose steps are smoothed widely."""
+    wide = replace(problem, prior=replace(cast(TransformedPrior, problem.prior), smoothing=FIRST_SMOOTHING))
+    with Minimizer(wide.size, COARSE_TOLERANCES, "rpickle_start") as minimize:
+        end = minimize(wide.at(wide.start)).point
+    return replace(problem, initial_coefficients=end.coefficients[: len(problem.prior)])
 
 
 def _report_noise_floor(likelihood: Likelihood) -> Iterator[Finding]:

@@ -1,6 +1,6 @@
 """Everything that defines an inversion, read at one moment and checked before the long work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.expansion import Expansion, expand, require_modes
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.priors.transformed import Facies
 from rpickle_fd.runtime.errors import InputError
 from .prior_specs import PriorSpec
 
@@ -60,10 +61,18 @@ class InversionInputs:
 
     @cached_property
     def data(self) -> ObservationSet:
-        """All the observations, with replicates merged."""
-        return ObservationSet.grouped(
-            self.parameter_data, self.state_data, self.significance, self.model.unknowns.parts
-        )
+        """All the observations, with replicates merged. With facies they are trusted, as no linearization can test them."""
+        parts = self.model.unknowns.parts
+        data = ObservationSet.grouped(self.parameter_data, self.state_data, self.significance, parts)
+        if not self.has_facies:
+            return data
+        groups = [replace(each, may_have_extra_noise=False) for each in data.groups]
+        return replace(data.with_columns(trusted=np.ones(len(data), dtype=bool)), groups=groups)
+
+    @property
+    def has_facies(self) -> bool:
+        """Whether any of the priors has facies."""
+        return any(isinstance(spec.marginal, Facies) for spec in self.prior_specs)
 
     @cached_property
     def external_objects(self) -> list[object]:

@@ -1,4 +1,4 @@
-"""One move (Markov transition) of a chain: a jump between modes, pCN proposals, slice sampling and HMC."""
+"""One move (Markov transition) of a chain: a jump between modes, changes of facies, pCN, slices and HMC."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.files.records import storable
+from .facies import move_facies
 from .hamiltonian import Hamiltonian
 from .manifold import ManifoldPoint
 from .modes import Modes
@@ -33,7 +34,8 @@ class Tuning:
     """What the pilot has chosen for each move.
 
     Attributes:
-        hamiltonian: the variant of HMC, ``"constrained"`` or ``"euclidean"``.
+        hamiltonian: the variant of HMC, ``"constrained"`` or ``"euclidean"``; or ``"facies"`` if all the unknowns are
+            facies, which have trajectories of their own.
         step_size, steps: the size and the number of the steps of a trajectory.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
         mean_gradients: for the constrained variant, the mean gradient of ½ log det H on the manifold in each mode.
@@ -54,7 +56,7 @@ class Move:
 
     problem: Problem
     modes: Modes
-    hamiltonian: Hamiltonian
+    hamiltonian: Hamiltonian | None
     tuning: Tuning
 
     @property
@@ -69,6 +71,10 @@ class Move:
         if self.jumps:
             with suppress(SolveError):
                 state = metropolis(state, *self.modes.jump(state, rng), rng)
+        if self.problem.unsmoothed is not self.problem:
+            state = move_facies(state, rng)
+        if self.hamiltonian is None:
+            return state, True
         if tuning.pcn_step is not None:
             state = pcn(self.problem, state, tuning.pcn_step, rng)
         for direction in list(tuning.heavy_tails) * SLICE_STEPS:

@@ -6,15 +6,18 @@ the seed, and not on how many samples are wanted.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from rpickle_fd.inference.optimization.hessians import LEFT_TO_CG, dense_hessian_at, max_rank
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
 from .adaptation import heavy_tails, lengthen_trajectories, pcn_step, trials
 from .chains import Monitor
 from .convergence import Convergence
+from .facies import DURATION, has_only_facies
 from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
 from .moves import Move, Tuning, has_determinant
 from .pilot_chains import CHAINS, PilotChains
@@ -38,7 +41,7 @@ MANY_MOVES, LENGTHENING = 9, 3
 #: Chains are not taken to show that more than this many times their length is needed.
 EXTRAPOLATION = 32
 #: The chains of each variant are not continued once they have taken this many steps.
-BUDGET = {"constrained": 256, "euclidean": 2048}
+BUDGET = {"constrained": 256, "euclidean": 2048, "facies": 64}
 
 
 @storable("corrected_plan")
@@ -72,9 +75,10 @@ def pilot_plan(chains: PilotChains) -> Plan:
     return chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest_plan(chains))
 
 
-def is_in_budget(tuning: Tuning, moves: int) -> bool:
-    """Return whether a chain can take that many ``moves`` and have steps to spare."""
-    return moves * tuning.steps < BUDGET[tuning.hamiltonian]
+def is_in_budget(problem: Problem, tuning: Tuning, moves: int) -> bool:
+    """Return whether a chain can take that many ``moves`` and have steps to spare. Each move has one for facies."""
+    has_facies = problem.unsmoothed is not problem
+    return moves * tuning.steps < BUDGET[tuning.hamiltonian] and moves * has_facies < BUDGET["facies"]
 
 
 def _cheapest_plan(chains: PilotChains) -> Plan:
@@ -83,6 +87,12 @@ def _cheapest_plan(chains: PilotChains) -> Plan:
     Each round goes to the variant whose expected cost is lower, until that variant has converged. A variant that is not
     expected to win is thus never run.
     """
+    problem = chains.driver.problem
+    if has_only_facies(problem):
+        tuning = Tuning("facies", DURATION, 1, None, np.zeros((1, problem.size + problem.rows)))
+        return next(
+            cast(Plan, each.plan) for each in _chain_rounds(chains, tuning) if each.has_converged or each.is_last
+        )
     step_costs = _step_costs(chains)
     smallest_pcn_step = pcn_step(chains)
     # Constrained steps with the exact gradient reach heavy tails by themselves.
@@ -163,7 +173,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_VariantStatu
         convergence = Convergence.of(traces)
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
-        is_last = not is_in_budget(tuning, moves.stop)
+        is_last = not is_in_budget(chains.driver.problem, tuning, moves.stop)
         yield _VariantStatus(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 

@@ -71,7 +71,8 @@ class PilotChains:
 
     def move(self, tuning: Tuning) -> Move:
         """Return the Markov transition with this ``tuning``."""
-        hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
+        variant = tuning.hamiltonian
+        hamiltonian = None if variant == "facies" else self.hamiltonian(variant, tuning.mean_gradients)
         return Move(self.driver.problem, self.modes, hamiltonian, tuning)
 
     @cached_property

@@ -36,7 +36,11 @@ UNBOUNDED_BIAS = 1.0
 MORE_MOVES = 4
 #: Fewer samples than this cannot tell how far they were moved.
 FEWEST_FOR_SHIFT = 8
-VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
+VARIANTS = {
+    "constrained": "constrained Hamiltonian Monte Carlo",
+    "euclidean": "Hamiltonian Monte Carlo",
+    "facies": "exact Hamiltonian Monte Carlo for facies",
+}
 LINEAR = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
 
 
@@ -93,7 +97,11 @@ class Corrected(SamplingMethod):
                 traced = traces.shape[1] - 1
                 rate = plan.convergence.rate.max() ** (count / traced) if driver.averaged().averages else None
                 bias = max(bias, Convergence.of(traces, rate).bias(traced))
-            if bias <= TOLERATED_BIAS or not may_redraw or not is_in_budget(plan.tuning, MORE_MOVES * count):
+            if (
+                bias <= TOLERATED_BIAS
+                or not may_redraw
+                or not is_in_budget(driver.problem, plan.tuning, MORE_MOVES * count)
+            ):
                 break
             count *= MORE_MOVES
             name = f"{self.name}-{count}-moves"
