@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 from rpickle_fd.forward.spaces.space import Space
@@ -14,9 +16,12 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
 from rpickle_fd.runtime.files.records import storable
 
-SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+#: The smoothnesses for which the Matérn kernel has a closed form. For any other it is interpolated in a table.
+CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 #: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.
 MAX_EXPONENT = 60.0
+#: The table starts at this log distance, below the rounding of coordinates. Its step keeps the errors to about 1e-12.
+FIRST_LOG_DISTANCE, LOG_STEP = -40.0, 1 / 512
 
 
 @storable("matern")
@@ -28,14 +33,14 @@ class Matern:
     for Machine Learning (MIT Press, 2006), section 4.2.
 
     Args:
-        smoothness: ν, one of 0.5, 1.5, 2.5 and ``math.inf``, which is the squared exponential.
+        smoothness: ν, any positive number, or ``math.inf`` for the squared exponential.
         variance: σ².
         length: the correlation length l, or for an anisotropic kernel one for each of the ``axes``.
         axes: a matrix whose columns are perpendicular directions. By default they are the coordinate axes.
 
     Raises:
-        InputError: if the smoothness is not supported, the variance or a length is not positive, or the axes are not
-            perpendicular or not one for each length.
+        InputError: if the smoothness, the variance or a length is not positive, or the axes are not perpendicular
+            or not one for each length.
 
     Example:
         >>> isotropic = rp.Matern(1.5, variance=1.0, length=0.2)
@@ -48,8 +53,8 @@ class Matern:
     axes: Any = None
 
     def __post_init__(self) -> None:
-        if self.smoothness not in SMOOTHNESSES:
-            raise InputError(f"smoothness must be 0.5, 1.5, 2.5 or inf, not {self.smoothness!r}")
+        if self.smoothness != math.inf:
+            require_positive("smoothness", self.smoothness)
         require_positive("variance", self.variance)
         for length in np.atleast_1d(self.length).tolist():
             require_positive("length", length)
@@ -109,6 +114,8 @@ class Matern:
         Returns:
             The covariance at each distance.
         """
+        if self.smoothness not in CLOSED_FORMS:
+            return self.variance * _interpolated_correlation(float(self.smoothness), distance)
         r = 0.5 * distance**2 if self.smoothness == math.inf else math.sqrt(2 * self.smoothness) * distance
         np.minimum(r, MAX_EXPONENT, out=r)
         covariance = np.exp(-r)
@@ -192,6 +199,44 @@ def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
         raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")
     aligned = Matern(matern.smoothness, matern.variance, matern.lengths(space.points.shape[1]).tolist())
     return replace(kernel, matern=aligned), matern.rotate_to_axes(space.points - space.points[0])
+
+
+def _interpolated_correlation(smoothness: float, distance: Array) -> Array:
+    """Return the Matérn correlation at scaled distances, from a cubic spline in their logarithm."""
+    table = _correlation_table(smoothness)
+    with np.errstate(divide="ignore"):
+        position = (np.log(distance) - FIRST_LOG_DISTANCE) / LOG_STEP
+    np.clip(position, 0, table.shape[1] - 1, out=position)
+    interval = position.astype(np.intp)
+    position -= interval
+    correlation = table[0].take(interval, mode="clip")
+    for coefficients in table[1:]:
+        correlation *= position
+        correlation += coefficients.take(interval, mode="clip")
+    return correlation
+
+
+@lru_cache(maxsize=8)
+def _correlation_table(smoothness: float) -> Array:
+    """Return the spline of the Matérn correlation: a column of coefficients for each interval, highest power first.
+
+    The correlation at r is the mean of exp(−r² / 2s) over a gamma distribution of s with shape ν and mean 1. The
+    trapezoidal rule in log s gives that to rounding error for any ν, whereas K_ν and Γ(ν) overflow.
+    """
+    step = 0.2 / math.sqrt(1 + smoothness)
+    logs = step * np.arange(-500, 501)
+    weights = np.exp(smoothness * (logs - np.expm1(logs)))
+    # The weights of still smaller s form a geometric series. They count only at the distance zero.
+    total = weights.sum() + weights[0] * math.exp(-smoothness * step) / -math.expm1(-smoothness * step)
+    farthest = MAX_EXPONENT / math.sqrt(2 * smoothness) + math.sqrt(2 * MAX_EXPONENT)
+    squares = np.exp(2 * np.arange(FIRST_LOG_DISTANCE, math.log(farthest), LOG_STEP))
+    values = np.zeros(len(squares))
+    for rate, weight in zip(np.exp(-logs) / 2, weights / total, strict=True):
+        if weight > math.exp(-MAX_EXPONENT):
+            values += weight * np.exp(-np.minimum(rate * squares, MAX_EXPONENT))
+    table = CubicSpline(np.arange(len(values)), values).c
+    table[:, 0] = 0.0, 0.0, 0.0, 1.0
+    return table
 
 
 def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:

@@ -149,7 +149,7 @@ def test_bad_settings_are_refused_before_any_solve():
         "did you mean 'nuts'": {"method": "nut"},
         "did you mean 'weight'": {"method": "metropolis", "method_options": {"weights": "full"}},
         "3 lengths": {"length": (1, 1, 1)},
-        "smoothness must be": {"smoothness": 1.0},
+        "smoothness must be": {"smoothness": 0.0},
         "not a covariance": {"prior": rp.GaussianPrior(lambda a, b: -a @ b.T)},
         "wrap a kernel": {"prior": rp.Matern(0.5, 1, 1)},
         "not both": {"prior": rp.GaussianPrior(rp.Matern(0.5, 1, 1)), "variance": 2.0},
