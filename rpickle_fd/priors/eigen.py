@@ -8,6 +8,7 @@ import scipy.linalg as la
 from rpickle_fd.runtime.arrays import Array, blocks, random_stream
 from rpickle_fd.runtime.mpi.executor import Executor
 from .fields import GaussianField, SnapshotField
+from .matrices.factor import CholeskyField
 
 #: The largest square matrix that is formed; larger covariances are only ever applied in blocks.
 DENSE_LIMIT = 4000
@@ -73,10 +74,10 @@ def _subspace_iteration(
             result[rows] = field.covariance(rows, slice(None)) @ block
 
         def add_columns(columns: slice) -> None:
-            assert isinstance(field, SnapshotField)
-            result[:, columns] = field.anomalies.T @ (field.anomalies @ block[:, columns])
+            assert isinstance(field, SnapshotField | CholeskyField)
+            result[:, columns] = field.covariance_times(block[:, columns])
 
-        if isinstance(field, SnapshotField):
+        if isinstance(field, SnapshotField | CholeskyField):
             executor.each(add_columns, list(blocks(width, 160)), "modes")
         else:
             executor.each(add_rows, list(blocks(size, 200)), "modes")

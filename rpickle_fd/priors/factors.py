@@ -1,4 +1,4 @@
-"""Chooses an untruncated covariance factor for a prior: a low-rank one if that is exact, and else a Vecchia factor."""
+"""Chooses an untruncated covariance factor for a prior: its own, an exact low-rank one, or else a Vecchia factor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +12,7 @@ from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Matern, as_sum_kernel
 from .maps import CovarianceFactor
+from .matrices.factor import CholeskyFactor, CholeskyField
 from .vecchia import OrderingCache, VecchiaFactor, factor_error, vecchia_factor
 
 #: A low-rank factor is exact if no node's unexplained variance exceeds this fraction of the largest variance.
@@ -26,6 +27,9 @@ GIVEN_PRIOR_TOLERANCE, FITTED_PRIOR_TOLERANCE = 0.01, 0.05
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
 #: Each step through the numbers of neighbours divides the error by about this.
 ERROR_REDUCTION = 3
+
+#: An untruncated covariance factor of a prior, before any data.
+FullFactor = SnapshotField | VecchiaFactor | CholeskyFactor
 
 
 class FactorBuilder:
@@ -49,19 +53,21 @@ class FactorBuilder:
         self._nodes = operator[self._at_node].indices
         self.orderings = OrderingCache(space, self._nodes)
 
-    def full_factor(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
-        """Return an untruncated covariance factor of ``field``: low-rank if possible, and else a Vecchia factor.
+    def full_factor(self, field: GaussianField, accuracy: float | None) -> FullFactor:
+        """Return an untruncated covariance factor of ``field``: its own, a low-rank one or a Vecchia factor.
 
         ``accuracy`` is the tolerance for :func:`factor_error`. With None, the factor is only good enough to compare
         priors.
         """
         if isinstance(field, SnapshotField):
             return field
+        if isinstance(field, CholeskyField):
+            return replace(field.factor, mean=field.mean)
         assert isinstance(field, KernelField)
         if field.mean_factor.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
             plain = self.full_factor(KernelField.of(field.space, field.mean, field.kernel), accuracy)
-            if isinstance(plain, VecchiaFactor):
+            if not isinstance(plain, SnapshotField):
                 return replace(plain, mean_factor=field.mean_factor)
             return replace(plain, anomalies=np.vstack([field.mean_factor.T, plain.anomalies]))
         modes = _low_rank_field(field, FEW_MODES)
@@ -82,16 +88,15 @@ class FactorBuilder:
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
         return vecchia_factor(field, self.orderings.for_kernel(matern), count)
 
-    def conditioned(
-        self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
-    ) -> tuple[CovarianceFactor, Array]:
+    def conditioned(self, whole: FullFactor, data: LocatedObservations) -> tuple[CovarianceFactor, Array]:
         """Return the factor conditioned on the ``data`` that it can absorb, and a mask of the remaining data.
 
-        A low-rank factor absorbs all. A Vecchia factor absorbs exact values of nodes, which cost it nothing.
+        A low-rank factor absorbs all. A Vecchia factor absorbs exact values of nodes, which cost it nothing. A
+        Cholesky factor absorbs none.
         """
         if isinstance(whole, SnapshotField):
             return self._expand(whole.conditioned(data), whole.rank), np.zeros(len(data), dtype=bool)
-        if not self._at_node.any() or data.noise[self._at_node].any():
+        if isinstance(whole, CholeskyFactor) or not self._at_node.any() or data.noise[self._at_node].any():
             return whole, np.ones(len(data), dtype=bool)
         return whole.conditioned_on_nodes(self._nodes, data.values[self._at_node]), ~self._at_node
 
@@ -108,9 +113,9 @@ class FactorBuilder:
             choice = min(choice + climb, last)
 
 
-def draw_anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
+def draw_anomalies(whole: FullFactor, rng: np.random.Generator, count: int) -> Array:
     """Return ``count`` draws of the field less its mean, as columns."""
-    if isinstance(whole, VecchiaFactor):
+    if isinstance(whole, CovarianceFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 

@@ -169,6 +169,10 @@ class SnapshotField(GaussianField):
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
         return self.anomalies[:, rows].T @ self.anomalies[:, columns]
 
+    def covariance_times(self, values: Array) -> Array:
+        """Return the covariance matrix times a vector or a block."""
+        return self.anomalies.T @ (self.anomalies @ values)
+
     def covariance_signature(self) -> Array:
         return probe_covariance(self.anomalies)
 
@@ -221,5 +225,9 @@ def probe_covariance(rows: Array) -> Array:
 
     Unlike the variance, the product shows when a node has changed its zone.
     """
-    probe = 1.5 + np.cos(np.arange(rows.shape[1]))
-    return (rows @ probe) @ rows
+    return (rows @ probe_vector(rows.shape[1])) @ rows
+
+
+def probe_vector(size: int) -> Array:
+    """Return a fixed, positive and irregular vector of this ``size``."""
+    return 1.5 + np.cos(np.arange(size))

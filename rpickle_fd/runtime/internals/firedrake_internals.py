@@ -1,5 +1,6 @@
 """Every use of Firedrake's private names. Each was checked against the source of the version that we install."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -44,6 +45,28 @@ class SolverParts:
         self.appctx = dict(context.appctx)
         hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
         self.callbacks = [name for name in hooks if getattr(context, f"_{name}") is not None]
+
+
+@using_firedrake_internals()
+def covariance_class(name: str) -> Any:
+    """Return Firedrake's covariance operator class of this ``name``, or one with no instances if none was imported.
+
+    Importing ``firedrake.adjoint`` would replace the user's working tape.
+    """
+    module = sys.modules.get("firedrake.adjoint.covariance_operator")
+    return type(name, (), {}) if module is None else getattr(module, name)
+
+
+@using_firedrake_internals()
+def autoregressive_parts(covariance: Any) -> tuple[Any, tuple[Any, ...], Any]:
+    """Return the diffusion form, its conditions and the weight of an ``AutoregressiveCovariance``.
+
+    With m = 0 there is no form, and the weight is the standard deviation.
+    """
+    if not covariance.iterations:
+        return None, (), covariance.stddev
+    problem = covariance.solver._problem
+    return problem.J, tuple(problem.bcs), covariance._weight
 
 
 @contextmanager
