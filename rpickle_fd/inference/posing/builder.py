@@ -15,11 +15,16 @@ from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.observations.noise import GaussianNoise
-from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE, GIVEN_PRIOR_TOLERANCE, FactorBuilder, draw_anomalies
-from rpickle_fd.priors.fields import GaussianField, SnapshotField
+from rpickle_fd.priors.factors import (
+    FITTED_PRIOR_TOLERANCE,
+    GIVEN_PRIOR_TOLERANCE,
+    FactorBuilder,
+    FullFactor,
+    draw_anomalies,
+)
+from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.maps import CovarianceFactor
 from rpickle_fd.priors.stacked import stack_factors
-from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
@@ -72,7 +77,7 @@ class ProblemBuilder:
         self.factors = [
             FactorBuilder(part.space, data, inputs.expand) for part, data in zip(self._parts, self.direct, strict=True)
         ]
-        self._given_factors: dict[int, SnapshotField | VecchiaFactor] = {}
+        self._given_factors: dict[int, FullFactor] = {}
 
     def priors(self, hyperparameters: Hyperparameters) -> list[GaussianField]:
         """Return the prior of each part of the unknowns: the user's, or the estimated one."""
@@ -81,7 +86,7 @@ class ProblemBuilder:
             for spec, estimated in zip(self.inputs.prior_specs, hyperparameters.priors, strict=True)
         ]
 
-    def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
+    def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> FullFactor:
         """Return a factor of the ``prior`` of part ``index``, before any data. The user's own is factored only once."""
         if prior is not self.inputs.prior_specs[index].field:
             return self.factors[index].full_factor(prior, FITTED_PRIOR_TOLERANCE if final else None)

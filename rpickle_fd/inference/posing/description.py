@@ -13,6 +13,7 @@ from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE
 from rpickle_fd.priors.fields import KernelField
 from rpickle_fd.priors.maps import CovarianceFactor
+from rpickle_fd.priors.matrices.factor import CholeskyField
 from rpickle_fd.priors.normal import PriorMean
 from rpickle_fd.priors.stacked import unstack_factors
 from rpickle_fd.priors.vecchia import VecchiaFactor
@@ -57,6 +58,8 @@ def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) ->
     """Return the kind of a prior that the user gave whole, or else its hyperparameters, stated and estimated."""
     if isinstance(spec.field, KernelField):
         return {"prior": "a kernel"}
+    if isinstance(spec.field, CholeskyField):
+        return {"prior": "a covariance matrix or operator"}
     if estimated is None:
         return {"prior": "normal" if spec.part.space.scalar else "an ensemble"}
     given = {name: getattr(spec, name) for name in MATERN_SETTINGS if getattr(spec, name) is not None}

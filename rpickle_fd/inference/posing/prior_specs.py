@@ -12,7 +12,7 @@ from rpickle_fd.forward.spaces.unknowns import ScalarUnknown, Unknowns
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.normal import Normal, PriorMean, read_mean
-from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
+from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition, split_mixed_prior
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 
@@ -41,6 +41,7 @@ def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Prio
 
     ``prior`` is a dictionary by unknown, or one prior if there is one unknown.
     """
+    prior = split_mixed_prior(prior, [unknown.function for unknown in unknowns])
     if isinstance(prior, dict):
         given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
     elif prior is None or len(unknowns.items) == 1:
