@@ -25,7 +25,7 @@ DRAWS, DRAWS_WITH_HYPERPRIORS = 16, 128
 #: posterior. This is Occam's window (Madigan and Raftery, J. Am. Stat. Assoc. 89 (1994) 1535).
 LEAST_PROBABILITY = 0.1
 #: A real field is neither Gaussian nor stationary. For a kurtosis κ, its data tell 2 / (κ − 1) as much of its variance
-#: as the marginal likelihood says, which is therefore raised to this power (Holmes and Walker, Biometrika 104 (2017) 497).
+#: as the marginal likelihood says, which is therefore raised to this power, as for κ = 7.
 POWER = 1 / 3
 #: However many the data, the variance that they do not see differs from the fitted one. This is the standard deviation
 #: of the logarithm of that ratio. docs/validation.md says how both numbers were chosen.

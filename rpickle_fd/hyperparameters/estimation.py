@@ -25,7 +25,7 @@ class _Attempt:
     Attributes:
         score: as :attr:`EmpiricalBayes.score`.
         losses: the :func:`_losses` at the MAP of the initial problem.
-        is_explained: whether no noise or model error was added or sampled, and no observation conflicts with the others.
+        is_explained: whether no noise or model error was added or sampled, and no observation is in conflict.
     """
 
     hyperparameters: Hyperparameters
@@ -49,8 +49,7 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
         hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
         predictions = hyperparameters.leave_one_out
         added = hyperparameters.noise or hyperparameters.residual_variance != (inputs.settings.residual_variance or 0.0)
-        added = added or inputs.data.sampled_scales
-        is_explained = not added and not (predictions and predictions.has_conflict)
+        is_explained = not added and not inputs.data.sampled_scales and not (predictions and predictions.has_conflict)
         return _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
 
     first = executor.cooperatively(lambda: attempt(None), "estimating the hyperparameters")

@@ -17,12 +17,17 @@ from rpickle_fd.inference.optimization.tao import Minimizer
 from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.observations.likelihood import Likelihood
-from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE, GIVEN_PRIOR_TOLERANCE, FactorBuilder, draw_anomalies
+from rpickle_fd.priors.factors import (
+    FITTED_PRIOR_TOLERANCE,
+    GIVEN_PRIOR_TOLERANCE,
+    FactorBuilder,
+    FullFactor,
+    draw_anomalies,
+)
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.maps import CovarianceFactor, PriorMap
 from rpickle_fd.priors.stacked import stack_factors
 from rpickle_fd.priors.transformed import FIRST_SMOOTHING, NodalTransform, TransformedPrior, transformed
-from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, random_stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding, listed
@@ -75,7 +80,7 @@ class ProblemBuilder:
         self.factors = [
             FactorBuilder(part.space, data, inputs.expand) for part, data in zip(self._parts, self.direct, strict=True)
         ]
-        self._given_factors: dict[int, SnapshotField | VecchiaFactor] = {}
+        self._given_factors: dict[int, FullFactor] = {}
 
     def priors(self, hyperparameters: Hyperparameters) -> list[GaussianField]:
         """Return the prior of each part of the unknowns: the user's, or the estimated one."""
@@ -84,7 +89,7 @@ class ProblemBuilder:
             for spec, estimated in zip(self.inputs.prior_specs, hyperparameters.priors, strict=True)
         ]
 
-    def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
+    def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> FullFactor:
         """Return a factor of the ``prior`` of part ``index``, before any data. The user's own is factored only once."""
         if prior is not self.inputs.prior_specs[index].field:
             return self.factors[index].full_factor(prior, FITTED_PRIOR_TOLERANCE if final else None)
@@ -134,7 +139,8 @@ class ProblemBuilder:
                 factors.append(factor)
             factors[-1] = with_lenses(factors[-1], part.space, hyperparameters.as_draw.lenses_of(index), [])
             if spec.marginal is not None:
-                transforms.append(NodalTransform(part.place, spec.marginal, std := np.sqrt(field.variance)))
+                std = np.sqrt(np.where(field.variance > 0, field.variance, 1.0))
+                transforms.append(NodalTransform(part.place, spec.marginal, std))
                 draws[part.place] *= spec.marginal.spread / std[:, None]
         prior = transformed(stack_factors(factors, [part.place for part in self._parts]), transforms)
         start, solution = self._start(prior, hyperparameters)
@@ -171,7 +177,7 @@ class ProblemBuilder:
             findings.append(Finding(text, advice))
         return problem.with_provenance(Provenance(findings=findings))
 
-    def _varying_factor(self, index: int, prior: GaussianField) -> SnapshotField | VecchiaFactor:
+    def _varying_factor(self, index: int, prior: GaussianField) -> FullFactor:
         """Return a factor of a ``prior`` whose hyperparameters vary. A sparse one is quickly made again for others."""
         tolerance = GIVEN_PRIOR_TOLERANCE if self.inputs.prior_specs[index].hyperpriors else FITTED_PRIOR_TOLERANCE
         return self.factors[index].full_factor(prior, tolerance, prefers_sparse=True)

@@ -12,6 +12,7 @@ from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.factors import FITTED_PRIOR_TOLERANCE
 from rpickle_fd.priors.fields import KernelField
+from rpickle_fd.priors.matrices.factor import CholeskyField
 from rpickle_fd.priors.normal import PriorMean
 from rpickle_fd.priors.stacked import unstack_factors
 from rpickle_fd.priors.transformed import Facies
@@ -60,6 +61,8 @@ def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) ->
         return {"prior": "facies" if isinstance(spec.marginal, Facies) else "a distribution"}
     if isinstance(spec.field, KernelField) or spec.hyperpriors:
         return {"prior": "a kernel"}
+    if isinstance(spec.field, CholeskyField):
+        return {"prior": "a covariance matrix or operator"}
     if estimated is None:
         return {"prior": "normal" if spec.part.space.scalar else "an ensemble"}
     given = {name: getattr(spec, name) for name in MATERN_SETTINGS if getattr(spec, name) is not None}

@@ -61,7 +61,7 @@ class InversionInputs:
 
     @cached_property
     def data(self) -> ObservationSet:
-        """All the observations, with replicates merged. With facies they are trusted, as no linearization can test them."""
+        """All the observations, with replicates merged. With facies, no linearization can test their noise."""
         parts = self.model.unknowns.parts
         data = ObservationSet.grouped(self.parameter_data, self.state_data, self.significance, parts)
         if not self.has_facies:

@@ -15,7 +15,7 @@ from rpickle_fd.linalg.quantile_map import QuantileMap, is_distribution
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.priors.normal import Normal, PriorMean, read_mean
-from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
+from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition, split_mixed_prior
 from rpickle_fd.priors.transformed import CopulaPrior, Marginal
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
@@ -53,6 +53,7 @@ def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Prio
 
     ``prior`` is a dictionary by unknown, or one prior if there is one unknown.
     """
+    prior = split_mixed_prior(prior, [unknown.function for unknown in unknowns])
     if isinstance(prior, dict):
         given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
     elif prior is None or len(unknowns.items) == 1:

@@ -51,7 +51,7 @@ def _trajectory(start: ReducedLinearization, transform: NodalTransform, rng: np.
     scores = factor.times(white.T).T / transform.std
     kinds = np.searchsorted(facies.thresholds, scores[0])
     bounds = np.r_[-np.inf, facies.thresholds, np.inf]
-    y, misfit = start.y.copy(), 0.5 * start.residual @ start.residual
+    y, misfit = start.y.copy(), 0.5 * float(start.residual @ start.residual)
     left = DURATION
     while True:
         time, node, side = _next_crossing(scores, bounds[kinds], bounds[kinds + 1])
