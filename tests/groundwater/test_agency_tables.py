@@ -253,7 +253,7 @@ def test_weights(tmp_path, options, errors):
 
 def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, capsys):
     path, names = stored("plain", tmp_path), ["D", "C", "N", "S", "P", *(f"F{k}" for k in range(12))]
-    rows = ["D,5,5,Dry,70", "C,6,6,<104.2,", "N,7,7,NM,", "S,8,8,-9999,", "P,,,105,"]
+    rows = ["D,5,5,Dry,70", "C,6,6,flowing,", "N,7,7,NM,", "S,8,8,-9999,", "P,,,105,"]
     with open(tmp_path / "wells.csv", "a") as table:
         table.write("\n".join(rows + [f"F{k},{2001 + k},5,100," for k in range(12)]))
     done = command(capsys, "check", path)

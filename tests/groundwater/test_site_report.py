@@ -123,11 +123,10 @@ def judged(site, held_out_errors, misfit=0.02, failed=0, bias=0.0, warnings=()):
     posterior.__len__.return_value = 100
     posterior.diagnostics = SimpleNamespace(findings=[], warnings=list(warnings))
     measured, spread = site.heads.values, np.full(len(site.wells.cells), 0.1)
-    none, wild = np.full(len(measured), np.nan), np.zeros(len(measured), dtype=bool)
-    heads = Predictions(
-        measured, site.heads.errors, measured + misfit, spread, spread, measured + held_out_errors, spread, wild, 0, 0
-    )
-    logs = Predictions(none, none, none, spread, spread, none, none, wild, 0, 0)
+    none, sound = np.full(len(measured), np.nan), (*np.zeros((2, len(measured))), 0, 0)
+    errors, bounds, held_out = site.heads.errors, site.heads.bounds, measured + held_out_errors
+    heads = Predictions(measured, bounds, errors, measured + misfit, spread, spread, held_out, spread, *sound)
+    logs = Predictions(none, bounds, none, none, spread, spread, none, none, *sound)
     samples = SampleQuantities(WaterBudget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
     cells = dict.fromkeys(("state_mean", "state_std", "parameter_std"), np.ones(len(site.aquifer.grid.cells)))
     return judge_run(site, posterior, heads, logs, cells, samples)

@@ -202,6 +202,7 @@ def test_the_verdict_counts_the_wells_that_lost_their_weight(tmp_path, capsys):
         assert (
             f"Heads are off by {rms:.2f} m" in text
             and "linearized flow model" not in text
-            and "are outliers" not in text
+            and "may be outliers" not in text
         )
-        assert re.search(r"lost their weight: the well in row 11 \(modelled (1.9|2.0) m too high\)", text)
+        worst = r"the well in row 11 \(modelled (1.9|2.0) m too high; an outlier with probability 100%\)"
+        assert re.search(f"lost their weight: {worst}", text)

@@ -86,7 +86,7 @@ def test_a_workbook(tmp_path):
     [
         (CLEAN.replace("1234.5", "0"), "row 3, well 007: transmissivity is 0, but must be positive"),
         (CLEAN.replace("101.25", "-9999"), "row 2, well Brünn 1: head is -9999, which looks like a code"),
-        (CLEAN.replace("101.25", "dry"), "row 2.*'dry', which is not a number"),
+        (CLEAN.replace("101.25", "dry"), "row 2.*dry, and its bottom is not known"),
         (CLEAN.replace("101.25", "inf"), "not a number"),
         (CLEAN.replace("512100", ""), "well 007: x is missing"),
         (CLEAN.replace("1234.5", "1234,5"), "6 cells and the header 5"),

@@ -11,16 +11,22 @@ from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.unusable_wells import disagreeing_wells
 from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyBoundary
+from rpickle_fd.groundwater.wells.bounds import bounds_text
 
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
 def check_conflicts(site: StudySite) -> None:
     """Warn of tests at one place that disagree, and of each river that runs uphill."""
-    logs, labels = site.logs.values, site.wells.labels
+    logs, bounds, labels = site.logs.values, site.logs.bounds, site.wells.labels
+    levels = np.fmax(logs, np.fmax(*bounds.T))
+
+    def described(row: int) -> str:
+        return f"{labels[row]} ({bounds_text(np.exp(bounds[row])) or format(np.exp(logs[row]), '.6g')})"
+
     places = [
-        " and ".join(f"{labels[k]} ({np.exp(logs[k]):.6g})" for k in rows[np.argsort(logs[rows])[[0, -1]]])
-        for rows in disagreeing_wells(site, site.wells, logs, site.logs.errors)
+        " and ".join(map(described, rows[np.argsort(levels[rows])[[0, -1]]]))
+        for rows in disagreeing_wells(site, site.wells, site.logs)
     ]
     if places:
         site.notices.warn(

@@ -33,7 +33,29 @@ def check_plausibility(inversion: SiteInversion) -> list[Notice]:
     if not solutions:
         text = f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}"
         return [Notice(text, level="fatal")]
-    return _check_heads(inversion, solutions) or _check_discharges(inversion, solutions)
+    return _check_heads(inversion, solutions) + _check_bounds(inversion, solutions) or _check_discharges(
+        inversion, solutions
+    )
+
+
+def _check_bounds(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:
+    """Return a fatal notice of bounds that exclude every head within reach, since a bound never loses its weight."""
+    site, wells = inversion.site, inversion.site.wells
+    if not site.heads.bounded.size:
+        return []
+    reached = [specified_heads(site.aquifer.stresses)]
+    for solution in solutions:
+        inversion.move_to(*solution)
+        reached += [solution[1], inversion.heads_at_wells()]
+    heads, (lower, upper) = np.concatenate(reached), site.heads.bounds.T
+    rows = np.flatnonzero(np.fmax(lower - heads.max(), heads.min() - upper) > 4 * site.heads.errors)
+    names = brief_list(f"{wells.names[k]} ({wells.head_text(k)})" for k in rows.tolist())
+    text = (
+        f"{wells.path}: these boundaries and sources can produce heads of {range_text(heads, 5)}"
+        f"{wells.units.suffix(1)}, which the bounds exclude at {names}. Check their signs, datum and units, and that a "
+        "bottom is an elevation. If they are right, an outlet or a source is missing"
+    )
+    return [Notice(text, level="fatal")] if rows.size else []
 
 
 def _check_heads(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:

@@ -8,13 +8,13 @@ from mpi4py import MPI
 from rpickle_fd import InputError, SolveError
 from rpickle_fd.groundwater.aquifer.spatial_values import SpatialValue
 from rpickle_fd.groundwater.checks.plausibility import no_flow_advice
-from rpickle_fd.groundwater.formatting import number_text
+from rpickle_fd.groundwater.formatting import count_text, number_text
 from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.text import decode_text, read_bytes
 from rpickle_fd.groundwater.report.exports import as_csv, derived_columns, map_files
 from rpickle_fd.groundwater.report.figures import flow_figure, render_figures, residual_figure
 from rpickle_fd.groundwater.report.misfits import dry_cells, heads_above_ground
-from rpickle_fd.groundwater.report.predictions import FitStatistics, position_table
+from rpickle_fd.groundwater.report.predictions import FitStatistics, bound_columns, bound_excess, position_table
 from rpickle_fd.groundwater.report.samples import WaterBudget, gross_flows
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.site.site import StudySite
@@ -73,6 +73,8 @@ def run_forward(site: StudySite, logs: np.ndarray, out: Path) -> list[str]:
     cells = {"head": heads, site.field: np.exp(logs), **derived_columns(site, logs, heads)}
     wells = position_table(site) | {"head_measured": site.wells.head, "head_predicted": at_wells}
     wells["head_residual"] = at_wells - site.wells.head
+    excess = bound_excess(at_wells, site.heads.bounds)
+    wells |= bound_columns("head", site.heads.bounds) | {"head_beyond_bound": excess}
     x, y = site.domain.frame.from_plane(grid.centroids).T
     at_vertices = None if grid.quadrilateral else point_operator(space, grid.points) @ solution
     figures = {"flow.png": flow_figure(site, heads, at_vertices), "residuals.png": residual_figure(site, at_wells)}
@@ -80,7 +82,10 @@ def run_forward(site: StudySite, logs: np.ndarray, out: Path) -> list[str]:
     files |= map_files(site, cells, cells, wells, budget) | render_figures(figures)
     write_outputs(out, files, site.domain.inputs)
     warnings = [f"Warning: {each}" for each in dry_cells(site, heads) + heads_above_ground(site, heads, at_wells)]
-    return _budget_lines(site, budget, FitStatistics.between(at_wells, site.wells.head)) + warnings
+    lines = _budget_lines(site, budget, FitStatistics.between(at_wells, site.wells.head))
+    if count := site.heads.bounded.size:
+        lines.append(f"The heads keep to their bounds at {np.sum(excess == 0)} of {count_text(count, 'well')}.")
+    return lines + warnings
 
 
 def _read_cell_values(path: Path, count: int) -> np.ndarray:

@@ -48,6 +48,8 @@ COLUMNS = {
     "head": ("hydraulic_head", *ELEVATIONS),
     "ground": (),
     "depth": (),
+    "bottom": (),
+    "well_depth": (),
     "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
     "conductivity": ("hydraulic_conductivity", "conductivi"),
     "head_error": (*_error_headings("head"), "head_noise"),
@@ -61,20 +63,23 @@ COLUMNS = {
     "radius": (),
     "unit": ("units", "uom"),
     "status": ("lev_status_cd", "level_status", "water_level_status"),
+    "qualifier": ("remark_cd",),
     "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt", YEAR),
     "end": (),
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
+#: The columns that give a well's bottom: as an elevation, and as a depth below the ground.
+BOTTOMS = ("bottom", "well_depth")
 #: The columns to which a column of units in the same file applies, where its unit has their dimension.
 ROW_UNIT_COLUMNS = (*MEASURED, "head_error", "rate")
-TEXTUAL = ("name", "date", "end", "status", "screen", "unit")
+TEXTUAL = ("name", "date", "end", "status", "qualifier", "screen", "unit")
 NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.
 PUMPING_COLUMNS = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
 WELL_COLUMNS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
 #: The columns that are read only where the site file names them. A depth, for one, may be that of the well.
-_NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
+_NAMED_ONLY = ("ground", "depth", *BOTTOMS, "screen", "rate", "radius", "end")
 #: What a heading means: its column's usual name; its other words; and whether those had no brackets.
 HeadingMeaning = tuple[str, list[str], bool]
 #: The columns that the site file names: the heading of each, or False for one to ignore.

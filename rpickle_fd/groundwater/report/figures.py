@@ -49,6 +49,10 @@ def site_figure(site: StudySite) -> Figure:
 
     _mark(axis, wells.points[site.logs.rows], site.field, marker="s", ms=8, mfc="none", mec="#b35806")
     _mark(axis, wells.points[site.heads.rows], "head", marker="o", ms=3.5, color="#08306b")
+    _mark(
+        axis, wells.points[site.logs.bounded], f"bound on the {site.field}", marker="D", ms=8, mfc="none", mec="#b35806"
+    )
+    _mark(axis, wells.points[site.heads.bounded], "bound on the head", marker="o", ms=4.5, mfc="white", mec="#08306b")
     _mark(axis, wells.points[~site.is_measured], "only predicted", marker="x", ms=5, color="0.3")
     for name, point in zip(wells.names, wells.points, strict=True) if len(wells.names) <= MAX_LABELS else ():
         axis.annotate(_label(name[:20]), point, xytext=(2, 4), textcoords="offset points", fontsize=6)
@@ -124,10 +128,13 @@ def flow_figure(site: StudySite, cell_heads: np.ndarray, vertex_heads: np.ndarra
 
 def fit_figure(predicted: Mapping[str, Predictions]) -> Figure:
     """Plot predicted less measured values against the measured ones, with two predictive standard deviations."""
-    shown = {name: each for name, each in predicted.items() if not np.isnan(each.measured).all()} or predicted
+    shown = {
+        name: each for name, each in predicted.items() if not np.isnan(np.c_[each.measured, each.bounds]).all()
+    } or predicted
     figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
     for axis, (name, each) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True):
         _draw_errors(axis, each.measured, each.mean - each.measured, each.predictive_std)
+        _draw_bounds(axis, each)
         axis.axhline(0, color="black", linewidth=0.8)
         axis.set(xlabel=f"measured {name}", ylabel="predicted − measured", title=name)
     return figure
@@ -153,6 +160,17 @@ def held_out_figure(predicted: Mapping[str, Predictions]) -> Figure | None:
         top.set(ylabel="predicted without it", title=f"{name}: {inside}")
         bottom.set(xlabel=f"measured {name}", ylabel="predicted − measured")
     return figure
+
+
+def _draw_bounds(axis: Any, predicted: Predictions) -> None:
+    """Plot how far the predictions are beyond their bounds, against the nearest values that keep to those."""
+    excess, is_broken = predicted.excess, predicted.breaks_bound
+    is_kept = ~np.isnan(excess) & ~is_broken
+    for rows, colour, label in ((is_kept, "0.3", "bound, kept"), (is_broken, "#d55e00", "bound, broken")):
+        if rows.any():
+            style = {"fmt": "s", "ms": 5, "color": colour, "mfc": "white", "elinewidth": 0.6, "label": label}
+            axis.errorbar((predicted.mean - excess)[rows], excess[rows], 2 * predicted.predictive_std[rows], **style)
+            axis.legend(fontsize=8)
 
 
 def _draw_errors(

@@ -12,8 +12,15 @@ from rpickle_fd import Posterior
 from rpickle_fd.groundwater.formatting import number_text, range_text, round_to_sd
 from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import StudySite
-from rpickle_fd.groundwater.site.summary import aquifer_text, stress_text, well_counts_text, zone_prior_text
+from rpickle_fd.groundwater.site.summary import (
+    aquifer_text,
+    bound_lines,
+    stress_text,
+    well_counts_text,
+    zone_prior_text,
+)
 from rpickle_fd.groundwater.stresses import HeadCondition
+from rpickle_fd.groundwater.wells.bounds import bounds_text
 from rpickle_fd.tools import versions
 from .exports import Columns
 from .predictions import Predictions
@@ -51,6 +58,7 @@ def render_report(
         images={name: base64.b64encode(content).decode() for name, content in files.items() if name.endswith(".png")},
         well_counts=well_counts_text(site),
         aquifer=aquifer_text(site),
+        bounds=bound_lines(site),
         imbalance=entering and max(np.abs(budget.flows.sum(axis=1)).mean() / entering, 1e-4),
         values=values_table(site, samples.values) if site.uncertain else None,
         budget=budget_table(site, budget),
@@ -117,26 +125,30 @@ def wells_table(site: StudySite, wells: Columns) -> TableRows:
         "name": "well",
         "head_readings": "readings",
         "head_measured": f"head{site.wells.units.label(1)}, measured",
+        "head_bounds": f"head{site.wells.units.label(1)}, bound",
         "head_predicted": "predicted",
         "head_predictive_std": "± sd",
         "head_held_out": "held out",
         f"{field}_measured": f"{field}{site.field_unit}, measured",
+        f"{field}_bounds": f"{field}{site.field_unit}, bound",
         f"{field}_predicted": "predicted",
         f"log_{field}_predictive_std": "± sd of its log",
     }
     medians = zip(wells[f"{field}_predicted"], wells[f"log_{field}_predictive_std"], strict=True)
     wells = {
         **wells,
+        "head_bounds": np.array(list(map(bounds_text, site.heads.bounds))),
+        f"{field}_bounds": np.array([bounds_text(limits, 4) for limits in np.exp(site.logs.bounds)]),
         f"{field}_predicted": np.array([round_to_sd(median, median * sd) for median, sd in medians]),
         f"log_{field}_predictive_std": np.array(list(map(number_text, wells[f"log_{field}_predictive_std"]))),
     }
-    shown = {name: label for name, label in columns.items() if any(value == value for value in wells[name])}
+    shown = {name: label for name, label in columns.items() if any(value == value != "" for value in wells[name])}
     if wells["head_readings"].max() <= 1:
         del shown["head_readings"]
     decimals = int(np.clip(1 - np.floor(np.log10(np.median(wells["head_predictive_std"]) or 1.0)), 1, 6))
     cells = [
         [f"{value:.{decimals}f}" * bool(value == value) for value in wells[name]]
-        if name.startswith("head") and name != "head_readings"
+        if name.startswith("head") and name not in ("head_readings", "head_bounds")
         else wells[name]
         for name in shown
     ]

@@ -6,7 +6,9 @@ import numpy as np
 
 from rpickle_fd import Posterior
 from rpickle_fd.groundwater.formatting import number_text
-from rpickle_fd.groundwater.site.site import StudySite, WellMeasurements
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.wells.bounds import clip_to_bounds, has_bound
+from rpickle_fd.groundwater.wells.measurements import WellMeasurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,25 +16,44 @@ class Predictions:
     """The predictions of one quantity, with an entry for each well.
 
     Attributes:
+        measured, bounds: the value that was measured, or else a lower and an upper limit. What is not known is NaN.
         errors: the stated errors of the measurements.
         std: the standard deviation of the modelled value.
         predictive_std: the standard deviation of a measurement, with the well's error and the errors that were fitted.
         held_out, held_out_std: the prediction without this well's measurement, and its predictive standard deviation.
             They are NaN where there is none.
-        is_outlier: whether the measurement lost its weight.
+        outlier_probability: the probability that the measurement is wrong, and so has no weight.
+        lens_probability: the probability that it is right, and lies in a local lens.
         scatter, shared: the standard deviations of the fitted errors: each well's own, and those that wells share.
     """
 
     measured: np.ndarray
+    bounds: np.ndarray
     errors: np.ndarray
     mean: np.ndarray
     std: np.ndarray
     predictive_std: np.ndarray
     held_out: np.ndarray
     held_out_std: np.ndarray
-    is_outlier: np.ndarray
+    outlier_probability: np.ndarray
+    lens_probability: np.ndarray
     scatter: float
     shared: float
+
+    @property
+    def is_outlier(self) -> np.ndarray:
+        """Whether each measurement lost its weight in most of the posterior."""
+        return self.outlier_probability > 0.5
+
+    @property
+    def excess(self) -> np.ndarray:
+        """The mean less the limit that it is beyond; 0 within the bounds, and NaN without any."""
+        return bound_excess(self.mean, self.bounds)
+
+    @property
+    def breaks_bound(self) -> np.ndarray:
+        """Whether each mean is beyond a bound by over two predictive standard deviations."""
+        return np.abs(self.excess) > 2 * self.predictive_std
 
     @property
     def scores(self) -> np.ndarray:
@@ -79,12 +100,16 @@ def predict_at_wells(
         scatter = float(np.max(settings[f"{kind}_scatter"]))
         predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
         rows = {labels[k]: k for k in data.rows}
-        held_out = _leave_one_out(rows, data, figures.get(f"held_out_{kind}"))
-        outliers = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
+        held_out, held_out_std = _leave_one_out(rows, data, figures.get(f"held_out_{kind}"))
+        of_outlier = _by_well(figures.get(f"outlier_probabilities_{kind}", {}), rows, len(labels))
+        of_lens = _by_well(figures.get("lens_probabilities", {}) if kind == "parameter" else {}, rows, len(labels))
+        outliers = of_outlier > 0.5
         if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
-            held_out[0][outliers], held_out[1][outliers] = mean[outliers], predictive[outliers]
-        is_outlier, shared = np.isin(np.arange(len(labels)), outliers), shared_variance**0.5
-        return Predictions(data.values, data.errors, mean, std, predictive, *held_out, is_outlier, scatter, shared)
+            held_out[outliers], held_out_std[outliers] = mean[outliers], predictive[outliers]
+        fitted = of_outlier, of_lens, scatter, shared_variance**0.5
+        return Predictions(
+            data.values, data.bounds, data.errors, mean, std, predictive, held_out, held_out_std, *fitted
+        )
 
     of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
     return predict("state", site.heads, of_heads), predict("parameter", site.logs, 0.0)
@@ -107,7 +132,25 @@ def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[s
         thickness = site.aquifer.saturated_thickness(site.wells.cells, heads.mean).clip(0)
         table["transmissivity_measured"] = wells.transmissivity
         table["transmissivity_predicted"] = np.exp(logs.mean) * thickness
-    return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
+    table |= {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
+    table |= bound_columns("head", heads.bounds) | bound_columns(field, np.exp(logs.bounds))
+    for name, predicted in (("head", heads), (f"log_{field}", logs)):
+        table[f"{name}_beyond_bound"] = predicted.excess
+        table[f"{name}_outlier_probability"] = np.where(
+            np.isnan(predicted.measured), np.nan, predicted.outlier_probability
+        )
+    return table | {"lens_probability": np.where(np.isnan(logs.measured), np.nan, logs.lens_probability)}
+
+
+def bound_columns(name: str, bounds: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns of the limits that a quantity is known to be above and below, without errors of rounding."""
+    lower, upper = np.char.mod("%.12g", bounds).astype(float).T
+    return {f"{name}_above": lower, f"{name}_below": upper}
+
+
+def bound_excess(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Return each value less the limit that it is beyond; 0 within its ``bounds``, and NaN without any."""
+    return np.where(has_bound(bounds), values - clip_to_bounds(values, bounds), np.nan)
 
 
 def position_table(site: StudySite) -> dict[str, np.ndarray]:
@@ -133,6 +176,14 @@ def _leave_one_out(
             # A mean of several wells is steadier than each of them.
             deviations[merged] = np.sqrt(deviation**2 + data.values[merged].var())
     return predictions, deviations
+
+
+def _by_well(probabilities: dict[str, float], rows: dict[str, int], count: int) -> np.ndarray:
+    """Return the ``probabilities`` of named measurements for each of ``count`` wells. The others have 0."""
+    found = np.zeros(count)
+    for name, probability in probabilities.items():
+        found[_rows_named(name, rows)] = probability
+    return found
 
 
 def _rows_named(name: str, rows: dict[str, int]) -> list[int]:

@@ -12,7 +12,8 @@ JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residu
 #: The statements in which the library leaves outliers out. The report has its own, in which every well counts.
 RECOUNTED = (
     r"In leave-one-out prediction",
-    r"\d+ \w+ measurement\(s\) are outliers(?!.*the discharge of)",
+    r"\d+ \w+ measurement\(s\) may be outliers(?!.*the discharge of)",
+    r"The field may have a lens",
     r"\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)",
     r".* miss the [^.]*? by (?!.*not reproduce)",
 )
@@ -33,6 +34,9 @@ REWORDED = {
     ),
     r"The prior's Vecchia approximation gives its standard deviations": (
         "The prior's standard deviations are reproduced"
+    ),
+    r"takes only Gaussian priors and noise, with no censored values and no distribution for a hyperparameter": (
+        'cannot use bounds: remove that setting, or write leave_out = ["censored"] under [wells]'
     ),
     r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
     r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",

@@ -7,10 +7,10 @@ import numpy as np
 
 from rpickle_fd import Posterior
 from rpickle_fd.groundwater.formatting import count_text, number_text
-from rpickle_fd.groundwater.inputs.notices import Notice
+from rpickle_fd.groundwater.inputs.notices import Notice, Notices
 from rpickle_fd.groundwater.site.inverse_problem import scalar_names
 from rpickle_fd.groundwater.site.site import StudySite
-from .misfits import dry_cells, heads_above_ground, missed_wells
+from .misfits import broken_bounds, dry_cells, heads_above_ground, missed_wells
 from .predictions import Predictions
 from .prior_sensitivity import prior_data_conflicts, prior_dominated_flows
 from .samples import SampleQuantities, WaterBudget
@@ -47,7 +47,9 @@ def judge_run(
     """Return the verdict on a run. ``cells`` has the columns of ``fields.csv``."""
     tested = {"heads": heads, f"{site.field} values": logs}
     guessed = prior_dominated_flows(site, posterior, samples)
-    notices = missed_wells(site, heads, logs)
+    missed = Notices(missed_wells(site, heads, logs))
+    notices = [each for each in missed if each.level != "remark"]
+    notices += broken_bounds(site, heads, "head") + broken_bounds(site, logs, site.field)
     for name, each in tested.items():
         if _is_undercovered(each, 2):
             action = f"Take the intervals of the {name} as too narrow. Check their stated errors and the boundaries."
@@ -56,7 +58,7 @@ def judge_run(
     notices += dry_cells(site, cells["state_mean"]) + heads_above_ground(site, cells["state_mean"], heads.mean)
     names = {name: f"the {each.name}" for name, each in zip(scalar_names(site), site.uncertain, strict=True)}
     others = reword_diagnostics(posterior.diagnostics.warnings, site.field, site.wells.units, names)
-    findings = reword_diagnostics(posterior.diagnostics.findings, site.field, site.wells.units, names)
+    findings = missed.remarks + reword_diagnostics(posterior.diagnostics.findings, site.field, site.wells.units, names)
     actions = [each.action for each in notices if each.action]
     if unread := len(others) + len(site.notices.warnings):
         actions.append(f"Read the {count_text(unread, 'other ' * bool(notices) + 'warning')} below.")
@@ -142,6 +144,16 @@ def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str
     if heads.scores.size and logs.scores.size:
         inside, tested = heads.inside + logs.inside, heads.scores.size + logs.scores.size
         sentences[-1] += f" With the heads that makes {inside} of {tested}, or {inside / tested:.0%}."
+    for name, each in (("head", heads), (site.field, logs)):
+        if count := int(np.sum(~np.isnan(each.excess))):
+            kept, worst = count - each.breaks_bound.sum(), np.nanmax(np.abs(each.excess))
+            size = f"{number_text(worst)}{unit}" if each is heads else f"{number_text(100 * np.expm1(worst))}%"
+            sentences.append(
+                f"The {name} is only bounded at {count_text(count, 'well')}, which no error or coverage here includes. "
+                f"The result keeps to the bounds at {kept} of {count}, within its uncertainty."
+                + f" Its mean is beyond one by {size} at most."
+                * bool(worst)
+            )
     return sentences
 
 

@@ -25,7 +25,7 @@ def require_heads_read(wells: Wells, given: np.ndarray, has_none: bool, is_teste
     A run without the levels would look sound, and be of little use. ``given`` are the heads of the boundaries. The site
     file may say that the table ``has_none``.
     """
-    if not np.isnan(wells.head).all():
+    if wells.measurements("head").is_known.any():
         return
     said = "".join(f"\n  {text}" for text in wells.notices.remarks)
     if wells.levels:

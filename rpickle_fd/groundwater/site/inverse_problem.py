@@ -9,8 +9,10 @@ import numpy as np
 from rpickle_fd import Integral, Observations
 from rpickle_fd.groundwater.flow import FlowEquation
 from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS
+from rpickle_fd.groundwater.wells.bounds import SIGNS
+from rpickle_fd.groundwater.wells.measurements import WellMeasurements
 from rpickle_fd.tools import point_operator
-from .site import StudySite, WellMeasurements
+from .site import StudySite
 from .zone_priors import prior_mean
 
 
@@ -43,15 +45,28 @@ class SiteInversion:
         site, flow, drawdown, labels = self.site, self.flow, self.site.drawdown, self.site.wells.labels
         outliers = site.file.wells is None or site.file.wells.outliers
 
-        def observations(data: WellMeasurements, rows: np.ndarray, points: np.ndarray, **options: Any) -> Observations:
-            names = [labels[k] for k in rows]
-            return Observations(points, data.values[rows], data.errors[rows], names=names, outliers=outliers, **options)
+        def observations(data: WellMeasurements, rows: np.ndarray, points: np.ndarray, **options: Any) -> list[Any]:
+            readings, signs = np.c_[data.values, data.bounds][rows], np.array(["", *SIGNS])
+            is_exact = (data.errors[rows] == 0)[:, None]  # Exact values cannot share a set with bounds.
+            sets = [np.nonzero(~np.isnan(readings) & chosen) for chosen in (is_exact, ~is_exact)]
+            return [
+                Observations(
+                    points[own],
+                    readings[own, kind],
+                    data.errors[rows[own]],
+                    censored=signs[kind],
+                    names=[labels[k] for k in rows[own]],
+                    outliers=outliers,
+                    **options,
+                )
+                for own, kind in [each for each in sets if each[0].size] or sets[:1]
+            ]
 
-        logs = observations(site.logs, site.logs.rows, site.wells.points[site.logs.rows])
-        far = np.setdiff1d(site.heads.rows, drawdown.rows)
-        of_flow: list[Any] = [observations(site.heads, far, site.wells.points[far])]
-        for members, head in drawdown.expressions(flow, np.isin(drawdown.rows, site.heads.rows)):
-            of_flow.append(observations(site.heads, drawdown.rows[members], drawdown.points[members], expression=head))
+        logs = observations(site.logs, np.arange(len(labels)), site.wells.points)
+        far = np.setdiff1d(np.arange(len(labels)), drawdown.rows)
+        of_flow = observations(site.heads, far, site.wells.points[far])
+        for members, head in drawdown.expressions(flow, site.heads.is_known[drawdown.rows]):
+            of_flow += observations(site.heads, drawdown.rows[members], drawdown.points[members], expression=head)
         for each in site.discharges:
             name = f"the discharge of {each.stress.name}"
             of_flow.append(Integral(-flow.discharge(each.stress), each.discharge, each.sd, name=name))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import count_text, range_text
+from rpickle_fd.groundwater.formatting import brief_list, count_text, range_text
 from rpickle_fd.groundwater.stresses import Stress
+from rpickle_fd.groundwater.wells.bounds import bounds_text
 from .site import StudySite
 from .zone_priors import ZonePrior
 
@@ -25,6 +26,7 @@ def summary(site: StudySite) -> list[str]:
     lines += [f"{title}: {'; '.join(items)}." for title, items in listings.items() if items]
     if wells.names:
         lines.append(f"Wells: {well_counts_text(site)}.")
+    lines += bound_lines(site)
     if pumps:
         total = sum(each.rate for each in pumps)
         amount = f"{'putting in' if total < 0 else 'taking out'} {abs(total):.6g}{wells.units.suffix(3, True)}"
@@ -45,8 +47,22 @@ def well_counts_text(site: StudySite) -> str:
         details = [range_text(values[known]) + unit] if known.any() else []
         details += [f"{readings} readings"] * bool(readings > known.sum())
         counts.append(f"{known.sum()} with a {name}" + f" ({'; '.join(details)})" * bool(details))
+        if bounded := wells.measurements(name).bounded.size:
+            counts.append(f"{bounded} with only a bound on it")
     others = "" if is_measured.all() else f"; {np.sum(~is_measured)} only to be predicted"
     return f"{is_measured.sum()} measured: {', '.join(counts)}{others}"
+
+
+def bound_lines(site: StudySite) -> list[str]:
+    """Return a line for the bounds on the head and one for those on the field, as they are used, if there are any."""
+    lines = []
+    for name, data, limits in (
+        (f"head{site.wells.units.label(1)}", site.heads, site.heads.bounds),
+        (site.field + site.field_unit, site.logs, np.exp(site.logs.bounds)),
+    ):
+        if listing := brief_list((f"{site.wells.names[k]} {bounds_text(limits[k])}" for k in data.bounded), 20):
+            lines.append(f"Bounds on the {name}: {listing}.")
+    return lines
 
 
 def zone_prior_text(zone: ZonePrior) -> str:

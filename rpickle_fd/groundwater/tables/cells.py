@@ -1,11 +1,12 @@
 """Converts the cells of the wells' records to numbers in the site's units."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.inputs.headings import POSITIONS
+from rpickle_fd.groundwater.inputs.headings import BOTTOMS, MEASURED, POSITIONS
 from rpickle_fd.groundwater.inputs.units import parse_unit
 from rpickle_fd.tools import is_fill_value
 from .columns import WellRecords, dimension_of, unit_in_cell
@@ -13,13 +14,19 @@ from .rejections import Rejection, rejection_kind
 from .sheets import FormattedNumber, FormulaZero
 from .table import is_blank, parse_number
 
+#: The sign before a bound. Only one of the groups matches: that of an upper limit, or that of a lower one.
+_SIGN = re.compile(r"'?(?:(=?<=?|[≤≦⩽＜])|(=?>=?|[≥≧⩾＞]))\s*")
+
 
 class _UnusableCellError(Exception):
     """A cell holds no number that can be used. The message says why."""
 
 
 def read_column(rows: WellRecords, name: str) -> tuple[np.ndarray, np.ndarray, list[Rejection]]:
-    """Return a column's values, or NaN; which of them are fractions of another value; and its unusable cells."""
+    """Return a column's values, or NaN; which of them are fractions of another value; and its unusable cells.
+
+    The value of a bound, which only a measurement may be, is its limit.
+    """
     values, relative, rejections = np.full(len(rows.records), np.nan), np.zeros(len(rows.records), dtype=bool), []
     for index, record in enumerate(rows.records if name in rows.columns else ()):
         try:
@@ -29,8 +36,18 @@ def read_column(rows: WellRecords, name: str) -> tuple[np.ndarray, np.ndarray, l
     return values, relative, rejections
 
 
+def split_sign(cell: Any) -> tuple[str, Any]:
+    """Split a cell into "<" or ">" if it starts with the sign of a bound, or else ""; and the rest."""
+    if is_blank(cell) or not (sign := _SIGN.match(str(cell))):
+        return "", cell
+    is_formatted = isinstance(cell, FormattedNumber)
+    rest = replace(cell, words=_SIGN.sub("", cell.words, 1)) if is_formatted else cell[sign.end() :]
+    return "<" if sign[1] else ">", rest
+
+
 def number_and_words(cell: Any) -> tuple[Any, str]:
-    """Split a cell into its number, and the unit, % sign or other words that are shown with it."""
+    """Split a cell into its number without the sign of a bound, and the unit, % sign or other words shown with it."""
+    cell = split_sign(cell)[1]
     if isinstance(cell, FormattedNumber):
         return cell.number, cell.words
     parts = re.fullmatch(r"(.*?\d)\s*([%°]|(?![eEdD][-+]?\d)[^\W\d].*)", cell) if isinstance(cell, str) else None
@@ -80,9 +97,9 @@ def _read_cell(rows: WellRecords, name: str, cell: Any, row_unit: Any) -> tuple[
             )
         cell, words = f"{cell} {row_unit}", str(row_unit)
     value, percent = parse_number(number, rows.decimals[name]), words == "%"
-    if value is None:
+    if value is None or (split_sign(cell)[0] and name not in MEASURED):
         raise _UnusableCellError(f"{name} is '{cell}', which is not a number")
-    if isinstance(cell, FormulaZero) and name in ("head", "ground", "depth"):
+    if isinstance(cell, FormulaZero) and name in ("head", "ground", "depth", *BOTTOMS):
         raise _UnusableCellError(
             f"the formula in cell {cell.cell} gives a {name} of 0, as one does that was never calculated or "
             "refers to an empty cell. If 0 is right, type it in"

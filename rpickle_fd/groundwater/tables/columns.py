@@ -1,5 +1,6 @@
 """Decides which columns of a table of wells are read, and how their numbers are converted."""
 
+import itertools
 import math
 import re
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from rpickle_fd.groundwater.formatting import closest_word
 from rpickle_fd.groundwater.gis.frame import MapFrame, factor_to_axes
 from rpickle_fd.groundwater.inputs.headings import (
     BELOW,
+    BOTTOMS,
     COLUMNS,
     ELEVATIONS,
     PERCENT,
@@ -31,7 +33,7 @@ from .table import RawTable, is_number, row_place
 
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
-    **dict.fromkeys(("x", "y", "head", "ground", "depth", "radius"), (1, False, "m")),
+    **dict.fromkeys(("x", "y", "head", "ground", "depth", *BOTTOMS, "radius"), (1, False, "m")),
     "rate": (3, True, "m3/d"),
     "transmissivity": (2, True, "m2/d"),
     "conductivity": (1, True, "m/d"),
@@ -40,11 +42,12 @@ _DIMENSIONS = {
 _LIKELY = {"t": "transmissivity", "k": "conductivity", "kh": "conductivity", "h": "head", "water_level": "head"}
 _FRACTION = r"rel\.?|relative|fraction|cv"
 _HARMLESS = r"|±|\+/?-|(1 ?)?(σ|sigma|sd|s\.d\.|std)|standard deviation|abs\.?|absolute"
-_MEASURED = "ground|depth|transmissivity|conductivity|rate"
+_MEASURED = "ground|depth|bottom|well_depth|transmissivity|conductivity|rate"
 #: Words that change what the numbers mean, with the columns where they do and the remedy.
 _REFUSALS = (
     (r"\b(log(10|e|arithm\w*)?|ln|lg)\b", f"head|{_MEASURED}", "must hold the value itself, not its logarithm"),
     (f"{BELOW}|depth", "head", "is a depth: give heads as elevations above one datum"),
+    (f"{BELOW}|depth", "bottom", "is a depth: name it as well_depth, and not as bottom"),
     (r"\b([hkm]?pa|[md]?bar|psi[ag]?|atm)\b", "head.*|depth", "is a pressure: give heads as elevations above a datum"),
     (PERCENT, f"x|y|head.*|radius|{_MEASURED}", "cannot be in percent: give it in the site's units"),
     (SCALE, ".*", "has a scale factor: multiply it out"),
@@ -167,10 +170,11 @@ def read_header(rows: WellRecords, with_conductivity: bool) -> None:
             rows.notices.remark(f"{subject} is taken to be in the site's units{rows.units.label(3, True)}.")
         elif factor != 1:
             rows.notices.remark(f"{subject} is converted: multiplied by {factor:.6g}.")
-    if "depth" in indices and "ground" not in indices:
+    if indices.keys() & {"depth", "well_depth"} and "ground" not in indices:
         raise InputError(f"{path}: a depth needs a ground: name its column under [wells.columns]")
-    for name, other in (("ground", "depth"), ("depth", "ground")):
-        is_converted = "depth" in indices and rows.columns[name].factor != 1
+    pairs = [("ground", "depth"), ("depth", "ground"), ("well_depth", "ground")]
+    for name, other in [*pairs, *itertools.product(("head", "ground", "depth"), BOTTOMS)]:
+        is_converted = {name, other} <= indices.keys() and rows.columns[name].factor != 1
         if is_converted and other not in stated and not rows.columns[other].has_row_units:
             raise InputError(
                 f"{path}: the {name} is in {stated[name].length}, but the {other} has no unit: give it under "

@@ -24,6 +24,15 @@ REJECTION_KINDS = {
 }
 #: The ways to go on other than ``leave_out``.
 _REMEDIES = {
+    "dry": (
+        "The head of a dry well is below its bottom. To use that bound, name the column of the bottom's elevation "
+        'under [wells.columns], as bottom = "...", or that of its depth below the ground, as well_depth = "...". Or '
+        "write the bound in the cell, as <104.2 for a head or >30 for a depth."
+    ),
+    "censored": (
+        "A measurement can be used as a bound if < or > stands before its number: the head of a flowing well is > its "
+        'outlet. Leaving out "censored" leaves out those bounds too.'
+    ),
     "nested": (
         "If those are screens at different depths, keep the one in this aquifer, as in only = { screen = [1] }. If "
         "they are readings at different times, name their date column or give a period. If they are neither, raise "
@@ -52,7 +61,7 @@ class Rejection:
 def rejection_kind(cell: Any) -> str:
     """Return the kind of rejection for a cell that is no usable number."""
     text = str(cell).strip().lower()
-    if re.search(r"\b(dry|trocken|sec|seco|droog)\b|^d$", text):
+    if re.search(r"(?<!not )(?<!\d )\b(dry|trocken|sec|seco|droog)\b|^d$", text):
         return "dry"
     return "censored" if re.search(r"^[<>≤≥]|^(below|above|over|under)\b|flowing|artesian", text) else "unreadable"
 

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from rpickle_fd import InputError
-from rpickle_fd.groundwater.inputs.headings import ROW_UNIT_COLUMNS, heading_key
+from rpickle_fd.groundwater.inputs.headings import BOTTOMS, ROW_UNIT_COLUMNS, heading_key
 from rpickle_fd.groundwater.inputs.units import RATE_ABBREVIATIONS, TIMES, VERTICAL_DATUMS
 from .cells import has_number_without_unit
 from .columns import WellRecords, dimension_of, unit_in_cell
@@ -43,7 +43,7 @@ def require_no_dropped_unit(rows: WellRecords) -> None:
     """Refuse a table that mentions a unit which could be that of a column, if that column is not read in that unit."""
     texts = [*_texts_in_columns(rows), *((f"row {number} says", text, None) for number, text in prose_rows(rows.table))]
     texts = [each for each in texts if _MENTION.search(_normalize(each[1]))]
-    for name in (*ROW_UNIT_COLUMNS, "ground", "radius"):
+    for name in (*ROW_UNIT_COLUMNS, "ground", *BOTTOMS, "radius"):
         if name not in rows.columns or not has_number_without_unit(rows, name):
             continue
         unit, heading = rows.columns[name].unit, rows.heading(name)

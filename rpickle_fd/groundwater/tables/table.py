@@ -127,7 +127,8 @@ def read_table(path: Path, is_header: Callable[[list[str]], object], wanted: str
 def _with_unit_row(table: RawTable) -> RawTable:
     """Return the table with a row of units below its header, if it has one, joined to the headings."""
     cells = [str(cell).strip("()[] ") for cell in table.rows[0][1]] if table.rows else []
-    if any(map(is_number, cells)) or not any(map(parse_unit, cells[1:])) or len(cells) > len(table.header):
+    has_number = any(is_number(cell.lstrip("<>≤≥= ")) for cell in cells)
+    if has_number or not any(map(parse_unit, cells[1:])) or len(cells) > len(table.header):
         return table
     pairs = zip(table.header, table.pad(cells), strict=True)
     header = [text if is_blank(unit) or unit == text.strip("()[] ") else f"{text} ({unit})" for text, unit in pairs]

@@ -9,13 +9,14 @@ import numpy as np
 from rpickle_fd import InputError
 from rpickle_fd.groundwater.arrays import group_indices
 from rpickle_fd.groundwater.formatting import brief_list, count_text
-from rpickle_fd.groundwater.inputs.headings import MEASURED, heading_key
+from rpickle_fd.groundwater.inputs.headings import BOTTOMS, MEASURED, heading_key
 from rpickle_fd.groundwater.inputs.schema import WellsSection
 from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.groundwater.tables.columns import Record, WellRecords
 from rpickle_fd.groundwater.tables.dates import in_period
 from rpickle_fd.groundwater.tables.rejections import Rejection
 from rpickle_fd.groundwater.tables.table import is_blank, parse_number
+from .bounds import censored_mean, is_dry, stated_sign
 
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5
@@ -33,6 +34,7 @@ _SCREEN = (
 _STATUSES = {
     "dry": (r"\bdry\b", "D", "dry"),
     "flowing": ("flowing|artesian", "EF", "censored"),
+    "above or below its level": (r"true value is (above|below)", "23", "censored"),
     "affected by pumping": (r"\bpump(ing|ed)", "PRST", "pumped"),
 }
 #: Words of a status that are denied, as in "not flowing".
@@ -64,20 +66,43 @@ def has_level(record: Record) -> bool:
 
 
 def clear_by_status(rows: WellRecords) -> list[Rejection]:
-    """Blank the levels whose status says that the aquifer was not at rest, and return their rejections."""
-    if "status" not in rows.columns:
-        return []
-    rejections, heading = [], rows.heading("status")
-    affirmed = {each["status"]: re.sub(_DENIED, "", str(each["status"]).lower()) for each in rows.records}
-    for meaning, (words, codes, kind) in _STATUSES.items():
-        known = list(codes) if heading == "lev_status_cd" else []
-        own = [each for each in rows.records if each["status"] in known or re.search(words, affirmed[each["status"]])]
+    """Blank the levels whose status says that they are not the head at rest, and return their rejections.
+
+    A level that is written as a bound stays, unless the well was pumped.
+    """
+    rejections = []
+    for meaning, (_, _, kind) in _STATUSES.items():
+        own = _with_status(rows, meaning)
         if empty := [each["name"] for each in own if not has_level(each)]:
             rows.notices.remark(f"No level, with the status {meaning}: {brief_list(dict.fromkeys(empty), 200)}.")
+            if kind == "dry" and not rows.columns.keys() & BOTTOMS:
+                rows.notices.remark(
+                    "A dry well bounds the head if bottom or well_depth is named under [wells.columns]."
+                )
         for record in filter(has_level, own):
-            rejections.append(Rejection(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
-            record.update(head="", depth="")
+            if kind == "pumped" or not (is_dry(record) or stated_sign(record, "head") or stated_sign(record, "depth")):
+                text = f"by '{rows.heading('status')}', the well was {meaning}"
+                rejections.append(Rejection(kind, record["row"], record["name"], text))
+                record.update(head="", depth="")
     return rejections
+
+
+def mark_dry_by_status(rows: WellRecords) -> None:
+    """Write "dry" for the missing level of each record with that status, if the table gives the wells' bottoms."""
+    for record in _with_status(rows, "dry") if rows.columns.keys() & BOTTOMS else ():
+        if not has_level(record):
+            record["head"] = "dry"
+
+
+def _with_status(rows: WellRecords, meaning: str) -> list[Record]:
+    """Return the records whose status has this ``meaning``, which is a key of ``_STATUSES``."""
+    if "status" not in rows.columns:
+        return []
+    words, codes, _ = _STATUSES[meaning]
+    known = list(codes) if rows.heading("status") == "lev_status_cd" else []
+    texts = {str(each["status"]) for each in rows.records}
+    matching = {text for text in texts if text in known or re.search(words, re.sub(_DENIED, "", text.lower()))}
+    return [each for each in rows.records if str(each["status"]) in matching]
 
 
 def head_errors(rows: WellRecords[WellsSection], own: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -110,6 +135,7 @@ def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: np.nd
         columns = [rows.columns["screen"].index] if rows.named["screen"] else []
     else:
         columns = [index for index, heading in rows.unused.items() if re.search(_SCREEN, heading_key(heading))]
+        columns += [rows.columns[name].index for name in BOTTOMS if name in rows.columns]
     found = {}
     for (index, members), column in itertools.product(enumerate(wells), columns):
         texts = [str(rows.records[k]["cells"][column]) for k in members if is_measured[k]]
@@ -203,3 +229,29 @@ def average_by_well(
             scatter = np.average((values[known] - means[index]) ** 2, weights=weights) / (len(known) - 1)
             deviations[index] = np.sqrt(stated + scatter)
     return means, deviations
+
+
+def average_with_bounds(
+    values: np.ndarray, errors: np.ndarray, bounds: np.ndarray, wells: list[list[int]], distinct: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return what :func:`average_by_well` does and each well's bounds, where some records have only ``bounds``.
+
+    A well that has values gets a mean that allows for its bounds. One that has none keeps the mean of its lower limits,
+    and that of its upper limits.
+    """
+    means, deviations = average_by_well(values, errors, wells, distinct)
+    merged = np.full((len(wells), 2), np.nan)
+    for index, rows in enumerate(wells):
+        readings = [column[~np.isnan(column)] for column in (values[rows], *bounds[rows].T)]
+        known, lower, upper = map(np.unique, readings) if distinct else readings
+        if not lower.size + upper.size:
+            continue
+        is_read = ~np.isnan(np.c_[values[rows], bounds[rows]]).all(axis=1)
+        stated = np.sqrt(np.mean(errors[rows][is_read] ** 2))
+        if known.size:
+            means[index], error = censored_mean(known, lower, upper)
+            deviations[index] = max(deviations[index], np.hypot(stated, error))
+        else:
+            merged[index] = [limits.mean() if limits.size else np.nan for limits in (lower, upper)]
+            deviations[index] = stated
+    return means, deviations, merged

@@ -13,7 +13,7 @@ from rpickle_fd import InputError
 from rpickle_fd.groundwater.arrays import group_indices
 from rpickle_fd.groundwater.formatting import brief_list, count_text
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.inputs.headings import NUMERIC
+from rpickle_fd.groundwater.inputs.headings import BOTTOMS, MEASURED, NUMERIC
 from rpickle_fd.groundwater.inputs.notices import Notices
 from rpickle_fd.groundwater.inputs.schema import WellsSection
 from rpickle_fd.groundwater.inputs.units import SiteUnits
@@ -26,13 +26,16 @@ from rpickle_fd.groundwater.tables.records import UNNAMED
 from rpickle_fd.groundwater.tables.rejections import Rejection, refuse_or_leave_out
 from rpickle_fd.groundwater.tables.rows import group_by_well
 from rpickle_fd.groundwater.tables.table import is_blank, parse_number, row_place
+from .bounds import SIGNS, bounds_text, clear_unclear_qualifiers, has_bound, read_dry_wells, stated_sign
+from .measurements import WellMeasurements
 from .readings import (
-    average_by_well,
+    average_with_bounds,
     clear_by_status,
     clear_repeats,
     clear_unwanted,
     discordant_readings,
     head_errors,
+    mark_dry_by_status,
     nested_screens,
 )
 
@@ -48,6 +51,8 @@ class Wells:
         rows: the first of each well's rows in the table.
         points, surveyed: the positions in the mesh's coordinates. They differ for a well that was moved onto its edge.
         head_error, log_transmissivity_error, log_conductivity_error: standard deviations.
+        bounds: by the name of a measurement, the lower and upper limit of each well that has no value. Those of the
+            transmissivity and the conductivity are natural logs.
         cells: the cell of each well, or -1 if the table was read without a mesh.
         ground: the elevation from which a depth is measured.
         readings: the number of readings of which each head is the mean.
@@ -65,6 +70,7 @@ class Wells:
     log_transmissivity_error: np.ndarray
     conductivity: np.ndarray
     log_conductivity_error: np.ndarray
+    bounds: dict[str, np.ndarray]
     surveyed: np.ndarray
     cells: np.ndarray
     ground: np.ndarray
@@ -78,10 +84,20 @@ class Wells:
     def none(cls, path: Path, units: SiteUnits) -> "Wells":
         """Return the wells of a site that has no table of them."""
         no_points, empty = np.empty((0, 2)), np.empty(0)
-        pair = empty, empty
+        pair, bounds, cells = (empty, empty), dict.fromkeys(_MEASUREMENTS, no_points), np.empty(0, int)
         return cls(
-            path, [], [], no_points, *pair, *pair, *pair, no_points, np.empty(0, int), *pair, 0, {}, units, Notices()
+            path, [], [], no_points, *pair, *pair, *pair, bounds, no_points, cells, *pair, 0, {}, units, Notices()
         )
+
+    def measurements(self, name: str) -> WellMeasurements:
+        """Return the heads, or the natural logs of the transmissivities or conductivities, by that ``name``."""
+        if name == "head":
+            return WellMeasurements(self.head, self.head_error, self.bounds[name])
+        return WellMeasurements(np.log(getattr(self, name)), getattr(self, f"log_{name}_error"), self.bounds[name])
+
+    def head_text(self, index: int) -> str:
+        """Return the head of a well, or its bounds, for a message."""
+        return bounds_text(self.bounds["head"][index]) or f"{self.head[index]:.6g}"
 
     def place(self, index: int) -> str:
         """Return the file, row and name of a well, to open a message."""
@@ -105,7 +121,7 @@ class Wells:
     def reject(self, index: int, kind: str, text: str) -> Rejection:
         """Clear what a well has measured, or only its head if it is pumped, and return the rejection."""
         for name in _MEASUREMENTS[: 1 if kind == "pumped" else None]:
-            getattr(self, name)[index] = np.nan
+            getattr(self, name)[index] = self.bounds[name][index] = np.nan
         self.readings[index] = 0
         return Rejection(kind, self.rows[index], self.names[index], text)
 
@@ -119,8 +135,9 @@ def read_wells(
     rejections of those that do not suit the aquifer, so that one error can list them with the rest.
     """
     path, options, records = rows.path, rows.options, rows.records
+    mark_dry_by_status(rows)
     period = clear_unwanted(rows)
-    rejections = clear_by_status(rows)
+    rejections = clear_unclear_qualifiers(rows) + clear_by_status(rows)
     values = _row_values(rows, rejections)
     positions = np.column_stack([values[name] for name in rows.axes])
     values["points"] = values["surveyed"] = rows.frame.to_plane(positions, str(path), rows.crs)
@@ -155,29 +172,42 @@ def _merge_rows(
 ) -> Wells:
     """Make one entry of the records of each well, its ``members``. Add to ``rejections`` the wells that are nested."""
     first, heads = [own[0] for own in members], values["head"]
-    is_measured = np.isfinite([values[name] for name in _MEASUREMENTS]).sum(axis=0) > 0
+    is_measured = np.isfinite([values[name] for name in _MEASUREMENTS]).any(axis=0)
+    is_measured |= has_bound(np.hstack([values[f"{name}_bounds"] for name in _MEASUREMENTS]))
     nested = nested_screens(rows, members, is_measured)
     dates = date_keys(rows)
-    clear_repeats(rows, heads, dates, members)
+    for readings in (heads, *values["head_bounds"].T):
+        clear_repeats(rows, readings, dates, members)
     nested = discordant_readings(rows, heads, values["head_error"], dates, members) | nested
     level_columns = [rows.columns[name].index for name in ("head", "depth") if name in rows.columns]
+    merged = {"head": average_with_bounds(heads, values["head_error"], values["head_bounds"], members)}
+    merged |= {name: _mean_of_tests(values, name, members) for name in _MEASUREMENTS[1:]}
+    is_read = ~np.isnan(heads) | has_bound(values["head_bounds"])
     wells = Wells(
         rows.path,
         [rows.records[k]["name"] for k in first],
         [rows.records[k]["row"] for k in first],
         values["points"][first],
-        *average_by_well(heads, values["head_error"], members),
-        *_mean_of_tests(values, "transmissivity", members),
-        *_mean_of_tests(values, "conductivity", members),
+        *merged["head"][:2],
+        *merged["transmissivity"][:2],
+        *merged["conductivity"][:2],
+        bounds={name: bounds for name, (_, _, bounds) in merged.items()},
         surveyed=values["surveyed"][first],
         cells=values.get("cells", np.full(len(heads), -1))[first],
         ground=np.array([np.fmax.reduce(values["ground"][own]) for own in members]),
-        readings=np.array([np.sum(~np.isnan(heads[own])) for own in members]),
+        readings=np.array([is_read[own].sum() for own in members]),
         levels=sum(any(not is_blank(rows.table.pad(row)[k]) for k in level_columns) for _, row in rows.table.rows),
         unused_medians=_unused_medians(rows),
         units=rows.units,
         notices=rows.notices,
     )
+    for name, (means, _, bounds) in merged.items():
+        mixed = [k for k, own in enumerate(members) if has_bound(values[f"{name}_bounds"][own]).any()]
+        if names := wells.list_names(k for k in mixed if not np.isnan(means[k])):
+            wells.notices.remark(f"The mean {name} allows for readings that are only bounds at {names}.")
+        for index in np.flatnonzero(bounds[:, 0] > bounds[:, 1]).tolist():
+            text = bounds_text(bounds[index] if name == "head" else np.exp(bounds[index]))
+            nested[index] = f"its {name} cannot be both {text}"
     rejections += [wells.reject(index, "nested", text) for index, text in nested.items()]
     _clear_copies(wells)
     return wells
@@ -210,12 +240,16 @@ def _clear_copies(wells: Wells) -> None:
 def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) -> dict[str, np.ndarray]:
     """Return a number for each record, by column, and add the unusable cells to ``rejections``.
 
-    Heads are completed from depths, and errors from weights and from the site file.
+    Heads are completed from depths, and errors from weights and from the site file. A measurement that is only a bound
+    is NaN, and has its limits under ``NAME_bounds``.
     """
     records, values, relative = rows.records, {}, {}
-    for name in NUMERIC:
+    bottoms, without_bottom = read_dry_wells(rows, read_column(rows, "ground")[0])
+    rejections += without_bottom
+    for name in (name for name in NUMERIC if name not in BOTTOMS):
         values[name], relative[name], unusable = read_column(rows, name)
         rejections += unusable
+    signs = {name: np.array([stated_sign(record, name) for record in records], dtype="U1") for name in MEASURED}
     by_depth = np.isnan(values["head"]) & ~np.isnan(values["depth"])
     rejected = {rejection.row for rejection in rejections}
     for record in (records[k] for k in np.flatnonzero(by_depth & np.isnan(values["ground"]))):
@@ -224,6 +258,13 @@ def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) ->
     values["head"][by_depth] = (values["ground"] - values["depth"])[by_depth]
     if by_depth.any():
         rows.notices.remark(f"A head is the ground less the depth in {count_text(int(by_depth.sum()), 'row')}.")
+    for sign, opposite in zip(SIGNS, reversed(SIGNS), strict=True):  # A greater depth is a lower head.
+        signs["head"][by_depth & (signs["depth"] == sign)] = opposite
+    signs["head"][by_depth & (signs["depth"] == "")] = ""
+    if (dry := ~np.isnan(bottoms)).any():
+        values["head"][dry], signs["head"][dry] = bottoms[dry], "<"
+        names = brief_list(dict.fromkeys(records[k]["name"] for k in np.flatnonzero(dry)), 200)
+        rows.notices.remark(f"Dry, so the head is below the well's bottom: {names}.")
     values["head_error"] = head_errors(rows, values["head_error"], values["weight"])
     defaults = rows.options.log_transmissivity_error, rows.options.log_conductivity_error
     for name, order in (("transmissivity", defaults), ("conductivity", defaults[::-1])):
@@ -231,11 +272,21 @@ def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) ->
         share = np.where(relative[log], values[log], values[own] / np.where(relative[own], 1.0, values[name]))
         error = np.where(np.isnan(share), values[log], np.sqrt(np.log1p(share**2)))
         values[log] = np.nan_to_num(error, nan=next((default for default in order if default is not None), 0.0))
+    for name in _MEASUREMENTS:
+        bounds = values[f"{name}_bounds"] = np.where(signs[name][:, None] == SIGNS, values[name][:, None], np.nan)
+        values[name][has_bound(bounds)] = np.nan
+        if "censored" in rows.options.leave_out:
+            bounded = [records[k] for k in np.flatnonzero(has_bound(bounds))]
+            rejections += [Rejection("censored", each["row"], each["name"], "it is a bound") for each in bounded]
+            bounds[:] = np.nan
     return values
 
 
-def _mean_of_tests(values: dict[str, np.ndarray], name: str, wells: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the geometric mean of each well's tests, and the error of its log. A single test keeps its digits."""
-    logs, errors = average_by_well(np.log(values[name]), values[f"log_{name}_error"], wells, distinct=True)
+def _mean_of_tests(
+    values: dict[str, np.ndarray], name: str, wells: list[list[int]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the geometric mean of each well's tests, and its log's error and bounds. One test keeps its digits."""
+    readings = np.log(values[name]), values[f"log_{name}_error"], np.log(values[f"{name}_bounds"])
+    logs, errors, bounds = average_with_bounds(*readings, wells, distinct=True)
     largest = np.array([np.fmax.reduce(values[name][rows]) for rows in wells])
-    return np.where(logs == np.log(largest), largest, np.exp(logs)), errors
+    return np.where(logs == np.log(largest), largest, np.exp(logs)), errors, bounds
