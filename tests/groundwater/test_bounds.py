@@ -191,7 +191,8 @@ def test_bounds_pull_the_posterior_and_are_reported_as_bounds(tmp_path, capsys):
     (tmp_path / "out").rename(tmp_path / "bounded")
     _, without = run(capsys, path, 20)
     assert without["head_predicted"][-3] < 101.2 < 101.28 < wells["head_predicted"][-3]
-    assert wells["transmissivity_predicted"][-2] < 90 * np.exp(0.1) < 120 < without["transmissivity_predicted"][-2]
+    excess, unbounded = (np.log(each["transmissivity_predicted"][-2] / 90) for each in (wells, without))
+    assert excess < 0.1 and unbounded > 0.2  # One and two stated errors.
 
 
 def test_a_broken_bound_an_outlier_and_a_lens_are_named(tmp_path, capsys):
