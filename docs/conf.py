@@ -10,7 +10,7 @@ from sphinx.application import Sphinx
 
 import rpickle_fd
 
-PUBLIC_MODULES = ("rpickle_fd", "rpickle_fd.plots", "rpickle_fd.groundwater", "rpickle_fd.tools")
+PUBLIC_MODULES = ("rpickle_fd", "rpickle_fd.noise", "rpickle_fd.plots", "rpickle_fd.groundwater", "rpickle_fd.tools")
 
 # PETSc has read Sphinx's flags, and would list them at exit as options that nothing used.
 PETSc.Options()["options_left"] = False

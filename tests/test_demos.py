@@ -60,6 +60,13 @@ def test_the_other_demos_learn_their_field(demo, name, size, samples, share_of_s
 
 
 @pytest.mark.slow
+def test_the_facies_are_found_better_than_by_their_prior(demo, tmp_path):
+    names = demo("facies", "--size", 8, "--samples", 16)
+    ours, of_prior = (norm(each - names["is_sand"]) for each in (names["probability"], names["SAND_SHARE"]))
+    assert ours < 0.8 * of_prior and not names["is_detected"].all() and (tmp_path / "facies.png").is_file()
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("plain_samples")
 def test_the_hanford_inflow_is_found(demo, hanford_data):
     factor = demo("hanford_inflow", "--data", hanford_data, "--samples", 12)["posterior"]["inflow_factor"]

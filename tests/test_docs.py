@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx
-from problems import ROOT, run
+from problems import ROOT, run, sampled_values
 from scipy.interpolate import make_interp_spline
 
 import rpickle_fd as rp
@@ -74,9 +74,19 @@ def test_real_data(run_page):
     for posterior in (page.robust, page.from_image, page.layered):
         score = posterior.parameter.score(page.y)
         assert score.relative_l2 < 0.7 and score.coverage > 0.85
-    true_facies = fd.Function(page.V).interpolate(page.facies(page.y)).dat.data_ro
-    assert page.fields.min() >= 1 and page.fields.max() <= 5
-    assert np.mean((page.fields.mean(axis=0) > 3) == (true_facies > 3)) > 0.8
+
+
+@pytest.mark.slow
+def test_priors_and_noise(run_page):
+    page = run_page("docs/priors-and-noise.md")
+    require_number(page.posterior.parameter.mean, page.posterior.parameter.std, 9.0, 1.5)
+    (scales,) = page.both.hyperparameters.values()
+    require_number(scales.mean(), scales.std(), 0.2, 0.1)
+    assert 0.5 < sampled_values(page.field).min() and sampled_values(page.field).max() < 2
+    assert set(sampled_values(page.facies).ravel()) <= {1, 5} and page.probability.mean() < 0.3
+    for posterior in (page.smooth, page.hierarchical):
+        require_number(posterior.parameter.values.mean[5], posterior.parameter.values.std[5], 0.0, 0.6)
+    assert len(set(page.hierarchical.hyperparameters["variance"])) > 10
 
 
 def test_your_own_pde(run_page, tmp_path, capsys):
@@ -173,5 +183,5 @@ def test_the_manual_builds_with_every_public_name(tmp_path):
     pytest.importorskip("myst_parser")
     run("-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", tmp_path)
     reference = (tmp_path / "api.html").read_text()
-    for module in map(import_module, ("rpickle_fd", "rpickle_fd.plots", "rpickle_fd.groundwater")):
+    for module in map(import_module, ("rpickle_fd", "rpickle_fd.noise", "rpickle_fd.plots", "rpickle_fd.groundwater")):
         assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in reference]

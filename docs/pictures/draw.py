@@ -27,6 +27,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SHOWN = {
     **dict.fromkeys(("heat", "elasticity", "darcy_3d", "transient", "taped"), "parameter.png"),
     **dict.fromkeys(("ice_shelf", "stokes", "plume"), "parameter.png"),
+    "facies": "facies.png",
     "pumping_tests": "log_transmissivity.png",
     "hanford_tutorial": "spectrum.png",
     "hanford_inflow": "inflow.png",
