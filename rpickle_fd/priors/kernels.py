@@ -35,8 +35,9 @@ class Matern:
 
     Args:
         smoothness: ν, any positive number, or ``math.inf`` for the squared exponential.
-        variance: σ².
-        length: the correlation length l, or for an anisotropic kernel one for each of the ``axes``.
+        variance: σ². In a :class:`GaussianPrior` it may be a SciPy distribution, and is then sampled.
+        length: the correlation length l, which may likewise be a distribution; or for an anisotropic kernel a number
+            for each of the ``axes``.
         axes: a matrix whose columns are perpendicular directions. By default they are the coordinate axes.
 
     Raises:
