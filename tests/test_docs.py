@@ -82,7 +82,7 @@ def test_priors_and_noise(run_page):
     require_number(page.posterior.parameter.mean, page.posterior.parameter.std, 9.0, 1.5)
     (scales,) = page.both.hyperparameters.values()
     require_number(scales.mean(), scales.std(), 0.2, 0.1)
-    assert 0.5 < sampled_values(page.field).min() and sampled_values(page.field).max() < 2
+    assert sampled_values(page.field).min() > 0.5 and sampled_values(page.field).max() < 2
     assert set(sampled_values(page.facies).ravel()) <= {1, 5} and page.probability.mean() < 0.3
     for posterior in (page.smooth, page.hierarchical):
         require_number(posterior.parameter.values.mean[5], posterior.parameter.values.std[5], 0.0, 0.6)

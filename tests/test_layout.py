@@ -87,7 +87,8 @@ def test_the_groundwater_application_and_the_demos_use_public_names_only():
             assert is_own or is_public, f"{module} imports {source}.{name}"
         for node in ast.walk(TREES[module]):
             if isinstance(node, ast.Attribute) and (source := ALIASES.get(ast.unparse(node.value))):
-                assert node.attr in import_module(source).__all__, f"{module} uses {ast.unparse(node)}"
+                is_public = f"{source}.{node.attr}" in PUBLIC or node.attr in import_module(source).__all__
+                assert is_public, f"{module} uses {ast.unparse(node)}"
 
 
 def test_no_class_name_means_two_things():

@@ -36,8 +36,8 @@ Alternative = TypeVar("Alternative")
 Explanation = tuple[int, float] | Lens | None
 
 
-def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: CovarianceModel) -> Hyperparameters:
-    """Return the hyperparameters of the ``likeliest_model``, with draws unless all are the same. Collective."""
+def averaged_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters:
+    """Return the hyperparameters for the likeliest explanations, with draws unless all are the same. Collective."""
     linear_model, fit = empirical_bayes.linear_model, empirical_bayes.fit
     specs = linear_model.inputs.prior_specs
     has_hyperpriors = any(spec.hyperpriors for spec in specs) or bool(linear_model.data.sampled_scales)
@@ -66,7 +66,9 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes, likeliest_model: C
         draws += [_with_explanations(empirical_bayes, each, explanations).as_draw for each in models]
 
     likeliest = [_likeliest(each) for each in suspects]
-    base = _with_explanations(empirical_bayes, likeliest_model, likeliest)
+    likelihood = MarginalLikelihood(linear_model, _excluded(likeliest))
+    central = likelihood.with_stated_priors(likelihood.fit(fit.covariance_model).covariance_model)
+    base = _with_explanations(empirical_bayes, rescaled(central), likeliest)
     base = replace(base, suspects=_by_observation(suspects))
     distinct = [draw for k, draw in enumerate(draws) if draw not in draws[:k]]
     if distinct == [base.as_draw] and not has_hyperpriors:

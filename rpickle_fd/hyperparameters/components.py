@@ -76,7 +76,9 @@ class VarianceComponent(ABC):
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         """Return the typical value and the bounds of the variance, for the data of ``linear_model``."""
         stated = self.stated_variance
-        return VarianceRange(1.0, 1.0, 1.0) if stated is None else VarianceRange(stated, stated, 1e30 * stated)
+        if stated is None:
+            return VarianceRange(1.0, 1.0, 1.0)
+        return VarianceRange(stated, stated, 1e30 * stated if linear_model.may_widen else stated)
 
     def hyperprior(self, log: float) -> tuple[float, float, float]:
         """Return the negative log hyperprior of the ``log`` of the variance over the typical one.

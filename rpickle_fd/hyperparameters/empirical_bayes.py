@@ -34,7 +34,7 @@ SIMILAR_FACTOR = 2
 
 
 class EmpiricalBayes:
-    """Estimates the hyperparameters from one starting point. Collective over the mesh.
+    """Estimates the hyperparameters from one starting point, with or without widening stated priors. Collective.
 
     Attributes:
         fields: the Matérn family of each open prior, by its index among the parts of the unknowns.
@@ -42,7 +42,8 @@ class EmpiricalBayes:
         linear_model, fit, outliers, outlier_result: the latest of each; after :meth:`run`, the final ones.
     """
 
-    def __init__(self, builder: ProblemBuilder) -> None:
+    def __init__(self, builder: ProblemBuilder, may_widen: bool = True) -> None:
+        self._may_widen = may_widen
         self._inputs = inputs = builder.inputs
         self._builder = builder
         data = inputs.data
@@ -65,6 +66,12 @@ class EmpiricalBayes:
     def score(self) -> float:
         """The penalized negative log marginal likelihood, with the penalties of the outliers. Lower is better."""
         return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
+
+    @property
+    def has_widened(self) -> bool:
+        """Whether the fit has clearly raised the variance of a stated prior."""
+        pairs = self.fit.covariance_model.items()
+        return any(values[0] > SIMILAR_FACTOR * each.stated_variance for each, values in pairs if each.stated_variance)
 
     def run(self, start: Array) -> tuple[Array, Array]:
         """Select and fit the variance components. The result is left in ``fit``, ``outliers`` and ``linear_model``.
@@ -211,7 +218,7 @@ class EmpiricalBayes:
         self._latent_point = point.latent
         self._units = self._builder.scales.state_prior_std.tolist()
         self.linear_model = LinearGaussianModel(
-            self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
+            self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers, self._may_widen
         )
 
 

@@ -1,6 +1,6 @@
 """Estimates the hyperparameters by empirical Bayes, from one minimum or several. See docs/automatic-settings.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -23,7 +23,7 @@ class _Attempt:
     """The result of empirical Bayes from one starting point.
 
     Attributes:
-        score: as :attr:`EmpiricalBayes.score`.
+        score: as :attr:`EmpiricalBayes.score`, with a term for the misfit if a stated prior was widened.
         losses: the :func:`_losses` at the MAP of the initial problem.
         is_explained: whether no noise or model error was added or sampled, and no observation is in conflict.
     """
@@ -43,14 +43,23 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
     inputs = builder.inputs
     executor = mesh_executor(inputs.model.comm, inputs.ensemble)
 
-    def attempt(start: Array | None) -> _Attempt:
-        empirical_bayes = EmpiricalBayes(builder)
+    def attempt(start: Array | None, may_widen: bool = True) -> _Attempt:
+        empirical_bayes = EmpiricalBayes(builder, may_widen)
         losses = _losses(*empirical_bayes.run(empirical_bayes.initial_problem.start if start is None else start))
         hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
         predictions = hyperparameters.leave_one_out
         added = hyperparameters.noise or hyperparameters.residual_variance != (inputs.settings.residual_variance or 0.0)
         is_explained = not added and not inputs.data.sampled_scales and not (predictions and predictions.has_conflict)
-        return _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
+        result = _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
+        if is_explained or not empirical_bayes.has_widened:
+            return result
+        # The samples have the stated prior. The data outweigh it only if the MAP's loss is mostly the prior's.
+        point = empirical_bayes.linear_model.point
+        count = len(point.residual)
+        misfit = (point.residual @ point.residual) / (count + point.coefficients @ point.coefficients)
+        result = replace(result, score=result.score + count / 2 * np.log(max(misfit, 1.0)))
+        del empirical_bayes, point
+        return min(result, attempt(start, may_widen=False), key=lambda each: each.score)
 
     first = executor.cooperatively(lambda: attempt(None), "estimating the hyperparameters")
     if first.is_explained:

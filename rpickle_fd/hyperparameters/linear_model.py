@@ -35,12 +35,12 @@ class LinearGaussianModel:
     """The problem that the ``builder`` made last, linearized at ``point``. Collective over the mesh.
 
     The super-observations are taken as their value at the point, plus Sᵀ times the change of the latent Gaussian field.
-    ``correlated_noise`` is
-    their covariance from the correlated noise that the user stated, and ``fields`` has the priors that are open.
-    The problem gives only the point and the scales. Here the priors are unconditioned, and all observations count, also
-    those on which the problem's prior is conditioned.
+    ``correlated_noise`` is their covariance from the correlated noise that the user stated, and ``fields`` has the
+    priors that are open. The problem gives only the point and the scales. Here the priors are unconditioned, and all
+    observations count, also those on which the problem's prior is conditioned.
 
     Attributes:
+        may_widen: whether a fit may raise the variance of a prior that the user stated.
         sensitivities: S for each part of the unknowns, with a row for each node and a column for each
             super-observation.
         residuals, noise: each observed value less its prediction at the point, and its stated noise. Other noise than
@@ -57,7 +57,9 @@ class LinearGaussianModel:
         fields: Mapping[int, MaternFamily],
         point: ReducedLinearization,
         outliers: OutlierResiduals,
+        may_widen: bool,
     ) -> None:
+        self.may_widen = may_widen
         self.inputs = inputs = builder.inputs
         self.data = data = inputs.data
         self.superobs = superobs

@@ -110,7 +110,8 @@ class MaternVariance(VarianceComponent):
             smoother = SMOOTHNESSES[SMOOTHNESSES.index(self.smoothness) + 1]
             found.append((replace(self, smoothness=smoother), values))
         for anisotropy in self.field.anisotropy if spec.length is None and self.anisotropy is None else ():
-            found.append((replace(self, anisotropy=anisotropy), np.append(values, np.zeros(len(anisotropy)))))
+            length = values[1] - np.linalg.slogdet(anisotropy.origin)[1] / len(anisotropy.origin)  # The same volume.
+            found.append((replace(self, anisotropy=anisotropy), np.r_[values[0], length, np.zeros(len(anisotropy))]))
         return found
 
     def _kernel(self, log_scales: Array) -> Matern:

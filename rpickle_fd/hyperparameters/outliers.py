@@ -5,7 +5,7 @@ from its leave-one-out prediction. The stated noise is taken to be Gaussian. The
 heavy-tailed, since real fields have channels and lenses, and a fitted noise is itself uncertain.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -22,7 +22,8 @@ from .components import PENALTY, ExtraNoise
 from .correlated_noise import IndependentFraction
 from .leave_one_out import LeaveOneOutPredictions
 from .linear_model import LinearGaussianModel, OutlierResiduals
-from .marginal_likelihood import CovarianceFit, covariance_of
+from .marginal_likelihood import CovarianceFit, MarginalLikelihood, covariance_of
+from .stepwise import score
 from .super_observations import space_time_points
 
 #: An outlier adds two hyperparameters: which observation it is, and how far it is off.
@@ -96,7 +97,30 @@ def find_outliers(
     test = _OutlierTest(linear_model, fit, excluded)
     outliers, predictions = test.outliers()
     fit = fit if outliers.keys() == excluded.keys() else refit(fit, outliers)
-    return OutlierResult(fit, outliers, predictions, test.probabilities(outliers))
+    group = linear_model.data.group
+    for number in np.unique(group[list(outliers)]).tolist():
+        fit, outliers = _or_extra_noise(linear_model, fit, outliers, number)
+    # The tails of an extra noise are no suspects. They only looked so under a fit that left them out.
+    noisy = {each.group for each in fit.covariance_model if isinstance(each, ExtraNoise)} - set(group[list(outliers)])
+    suspects = {row: each for row, each in predictions.items() if group[row] not in noisy}
+    return OutlierResult(fit, outliers, suspects, test.probabilities(outliers, suspects))
+
+
+def _or_extra_noise(
+    linear_model: LinearGaussianModel, fit: CovarianceFit, outliers: OutlierResiduals, group: int
+) -> tuple[CovarianceFit, OutlierResiduals]:
+    """Return ``fit`` and ``outliers``, or extra noise in place of one ``group``'s outliers if that scores better.
+
+    The score does not see the single values in an average, so it cannot judge outliers among those.
+    """
+    data = linear_model.data
+    others = {row: error for row, error in outliers.items() if data.group[row] != group}
+    if not data.groups[group].may_have_extra_noise or not np.isin(list(outliers), linear_model.superobs.single).all():
+        return fit, outliers
+    noise = ExtraNoise(group, data.groups[group].kind == "parameter")
+    start = {noise: noise.initial_values(linear_model)} | fit.covariance_model
+    noisier = MarginalLikelihood(linear_model, others).fit(start, fit_scales=False)
+    return min((fit, outliers), (noisier, others), key=lambda each: score(each[0]) + OUTLIER_PENALTY * len(each[1]))
 
 
 def lens_probabilities(
@@ -188,16 +212,17 @@ class _OutlierTest:
                 return _by_row(errors, excluded), predictions
             excluded[cleared] = False
 
-    def probabilities(self, outliers: OutlierResiduals) -> list[dict[tuple[int, float], float]]:
-        """Return :attr:`OutlierResult.probabilities`, given the likeliest ``outliers``."""
+    def probabilities(self, outliers: OutlierResiduals, rows: Iterable[int]) -> list[dict[tuple[int, float], float]]:
+        """Return :attr:`OutlierResult.probabilities` for the suspects in ``rows``, given the likeliest ``outliers``."""
         excluded = np.isin(np.arange(len(self._data)), list(outliers))
         errors, variances, informed = self._leave_one_out(excluded)
-        log_odds = self._log_odds(self._excluded, errors, variances, informed)
+        tested = np.isin(np.arange(len(self._data)), list(rows))
+        log_odds = self._log_odds(tested, errors, variances, informed)
         inverse = self._predictions(excluded).inverse
         single = self._superobs.single
         is_rival = self._superobs.is_single & (_may_be_outlier(self._data) & ~self._excluded)[single]
         found = []
-        for row, own in zip(np.flatnonzero(self._excluded).tolist(), log_odds, strict=True):
+        for row, own in zip(np.flatnonzero(tested).tolist(), log_odds, strict=True):
             logs = {(row, float(errors[row])): own}
             if excluded[row] and not self._is_averaged[row]:
                 # These are the others' leave-one-out errors once the outlier is taken back, by a rank-one update.

@@ -40,7 +40,7 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
     effect = None
     if with_model_error_effect:
         effect = (np.diag(linear_model.model_error) / predictions.variances)[superobs.is_single]
-    hyperparameters = averaged_hyperparameters(empirical_bayes, covariance_model)
+    hyperparameters = averaged_hyperparameters(empirical_bayes)
     if linear_model.inputs.has_facies:  # Their linearization predicts nothing.
         return hyperparameters
     return replace(

@@ -96,17 +96,17 @@ def test_awkward_data_give_a_sensible_result(kind):
     case = diffusion()
     (y, u), close = case.data, np.array([[0.4, 0.45], [0.4 + 1e-6, 0.45]])
     data, expected = {
-        "single": ((rp.Observations(y.points[:1], y.values[:1]), u), "cautious"),
+        "single": ((rp.Observations(y.points[:1], y.values[:1]), u), "average over"),
         "constant": ((rp.Observations(y.points, np.full(7, 0.1)), u), "no variation"),
         "repeated": (([y, y], [u, rp.Observations(u.points, u.values + 0.01)]), "merged"),
         "coincident": (
             ([y, rp.Observations(close, [0.0, 0.3])], [u, rp.Observations(close, [0.6, 0.62])]),
             "extra noise",
         ),
-        "no state data": ((y, None), "cautious"),
+        "no state data": ((y, None), "average over"),
         "one of each": (
             (rp.Observations(y.points[:1], [0.0]), rp.Observations(u.points[:1], u.values[:1])),
-            "cautious",
+            "average over",
         ),
     }[kind]
     posterior = rp.invert(case.model, *data, samples=20)

@@ -14,7 +14,7 @@ from rpickle_fd.observations.observation_set import ObservationSet
 def test_every_one_of_dense_data_is_in_a_super_observation():
     case = source_problem(fd.UnitIntervalMesh(60), 3000, 0.01)
     none, data = locate(case.model.parameter_space, None), locate(case.model.state_space, case.data)
-    superobs = SuperObservations.of(ObservationSet.grouped(none, data, False, []), 61)
+    superobs = SuperObservations.of(ObservationSet.grouped(none, data, False, []), 61, data.noise)
     assert superobs.weights.shape[0] <= 700 and sorted(superobs.weights.indices) == list(range(3000))
     boastful = rp.Observations(case.data.points, case.data.values, 0.004)
     posterior = rp.invert(case.model, None, boastful, mean=0.0, variance=1.0, samples=30)

@@ -10,6 +10,7 @@ from problems import diffusion, gaussian_posterior, require_taylor_rates, source
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
+from rpickle_fd.inference.conditional import conditional_problem, converted
 from rpickle_fd.inference.optimization import hessians
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.inference.samplers.nuts import mixing
@@ -123,13 +124,16 @@ def case():
 
 
 def test_samples_are_the_minima_that_scipy_finds_and_meet_the_stopping_rule(case):
-    problem = case.posterior.problem
-    for k, sample in enumerate(case.posterior.coefficients):
+    base = case.posterior.problem
+    for k, stored in enumerate(case.posterior.coefficients):
+        variance = case.posterior.hyperparameters["variance"][k]
+        problem = conditional_problem(base, next(d for d in base.averaging.draws if d.priors[0].variance == variance))
+        sample = converted(stored, base, problem)
         (centre, target), point = problem.perturbation(0, k), problem.at(sample)
         best = least_squares(
-            lambda z, c=centre, t=target: np.r_[problem.at(z).residual - t, z - c],
+            lambda z, c=centre, t=target, p=problem: np.r_[p.at(z).residual - t, z - c],
             case.posterior.estimate.coefficients,
-            lambda z: np.vstack([problem.at(z).dense_jacobian(), np.eye(problem.size)]),
+            lambda z, p=problem: np.vstack([p.at(z).dense_jacobian(), np.eye(p.size)]),
         )
         G = point.dense_jacobian()
         gradient = sample - centre + G.T @ (point.residual - target)

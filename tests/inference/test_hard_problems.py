@@ -82,7 +82,7 @@ def test_extra_noise_is_fitted_to_the_set_that_has_it(case):
     honest, boastful = measure(case.u, 30, 1e-3, 3), measure(case.u, 40, 0.03, 4, stated=1e-3)
     posterior = rp.invert(case.model, None, [honest, boastful], prior=PRIOR, samples=12)
     assert list(posterior.settings["scatter"].values()) == [0, pytest.approx(0.03, rel=0.3)]
-    assert misses(posterior, honest) < 1.5e-3 and "of set 1 have an extra noise" in warnings_of(posterior)[0]
+    assert misses(posterior, honest) < 1.5e-3 and "in the state measurements of set 1" in warnings_of(posterior)[0]
     assert 0.85 < posterior.diagnostics.figures["held_out_coverage_state"] <= 1
 
 

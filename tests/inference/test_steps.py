@@ -106,7 +106,7 @@ def test_a_loaded_run_has_its_problem(tmp_path, formulation, solved):
 
     loaded = rp.load(tmp_path / "copy", case.model)
     again = rp.sample(loaded.problem, loaded.estimate, 4, method="rpickle", out=tmp_path / "run")
-    assert solved == [0, 1, 2, 3]
+    assert sorted(solved) == [0, 1, 2, 3]
     assert loaded.problem.loss(made.coefficients[0]) == pytest.approx(made.problem.loss(made.coefficients[0]))
     assert again.settings == made.settings
     assert again.diagnostics.figures["held_out_state"] == made.diagnostics.figures["held_out_state"]

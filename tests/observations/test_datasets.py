@@ -29,7 +29,7 @@ def test_a_function_of_measurements_is_read_at_its_nodes(where):
     u = space.function(np.sin(np.arange(space.size)))
     cells = fd.VertexOnlyMesh(mesh, np.random.default_rng(0).random((7, 2))) if where == "cloud" else mesh
     measured = u if where == "same space" else fd.Function(fd.FunctionSpace(cells, "DG", 0)).interpolate(u)
-    noise = fd.Function(measured.function_space()).interpolate(measured**2)
+    noise = fd.Function(measured.function_space()).interpolate(1 + measured**2)
     data = locate(space, rp.Observations.from_function(measured, noise))
     assert len(data) == measured.function_space().dim() == len(locate(space, measured))
-    assert np.allclose(data.operator @ space.gather(u), data.values) and np.allclose(data.noise, data.values**2)
+    assert np.allclose(data.operator @ space.gather(u), data.values) and np.allclose(data.noise, 1 + data.values**2)

@@ -1,7 +1,5 @@
 """The likelihood's normalized density, and a prior and a noise model that are not Gaussian."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,11 +7,9 @@ from problems import diffusion, require_taylor_rates
 from scipy import stats
 
 import rpickle_fd as rp
-from rpickle_fd.linalg.linearized_map import LinearizedMap
 from rpickle_fd.observations import noise as noise_module
 from rpickle_fd.observations.covariance import NoiseCovariance
-from rpickle_fd.observations.noise import GaussianNoise, NoiseModel
-from rpickle_fd.priors.maps import PriorMap
+from rpickle_fd.observations.noise import GaussianNoise
 
 KERNEL = rp.Matern(1.5, 0.3, 0.4)
 POINTS = np.random.default_rng(0).random((12, 2))
@@ -49,54 +45,13 @@ def test_a_posed_likelihood_is_the_density_of_the_users_measurements():
     assert problem.likelihood.log_density(y, u) == pytest.approx(exact)
 
 
-def pointwise(values, slope, curvature):
-    return LinearizedMap(
-        values, lambda v: (slope * v.T).T, lambda w: (slope * w.T).T, lambda w, v: (curvature * w * v.T).T
-    )
-
-
-class BoundedPrior(PriorMap):
-    """The hyperbolic tangent of a Gaussian prior."""
-
-    def __init__(self, gaussian):
-        self.gaussian = gaussian
-
-    def __len__(self):
-        return len(self.gaussian)
-
-    def field(self, coefficients):
-        return np.tanh(self.gaussian.field(coefficients))
-
-    def linearize(self, coefficients):
-        inner = self.gaussian.linearize(coefficients)
-        y = np.tanh(inner.values)
-        outer = pointwise(y, 1 - y**2, -2 * y * (1 - y**2))
-        return LinearizedMap(
-            y,
-            lambda v: outer.jvp(inner.jvp(v)),
-            lambda w: inner.vjp(outer.vjp(w)),
-            lambda w, v: inner.vjp(outer.hvp(w, inner.jvp(v))),
-        )
-
-
-class LogNormalNoise(NoiseModel):
-    def linearize(self, predicted, observed):
-        return pointwise(np.log(predicted / observed) / 0.1, 10 / predicted, -10 / predicted**2)
-
-    def log_normalizer(self, observed):
-        return np.log(0.1 * observed * np.sqrt(2 * np.pi)).sum()
-
-
 @pytest.mark.parametrize("residual_variance", [0, 1e-3])
-def test_another_prior_and_another_noise_model_need_no_change_of_the_problem(residual_variance):
+def test_a_bounded_prior_with_log_normal_noise_has_its_derivatives_and_its_density(residual_variance):
     case = diffusion(size=3, nonlinear=True)
-    options = {"prior": rp.GaussianPrior(KERNEL), "cross_validate": False, "residual_variance": residual_variance}
-    posed = rp.pose(case.model, state_data=case.data[1], **options)
-    likelihood = replace(posed.likelihood, noise=LogNormalNoise())
-    problem = replace(posed, prior=BoundedPrior(posed.prior), likelihood=likelihood)
+    heads = rp.Observations(case.data[1].points, case.data[1].values, rp.noise.LogNormal(0.1))
+    prior = rp.CopulaPrior(KERNEL, stats.lognorm(0.5, loc=-1))
+    problem = rp.pose(case.model, None, heads, prior=prior, cross_validate=False, residual_variance=residual_variance)
     require_taylor_rates(problem)
-    posterior = rp.sample(problem, rp.find_map(problem), 4, method="rpickle")
-    y, u = posterior.arrays(0)
-    assert np.abs(y).max() < 1
-    exact = stats.lognorm(0.1, scale=likelihood.operator(y, u)).logpdf(likelihood.values).sum()
-    assert likelihood.log_density(y, u) == pytest.approx(exact)
+    point, likelihood = problem.at(rp.find_map(problem).coefficients), problem.likelihood
+    exact = stats.lognorm(0.1, scale=likelihood.operator(point.y, point.u)).logpdf(likelihood.values).sum()
+    assert likelihood.log_density(point.y, point.u) == pytest.approx(exact)

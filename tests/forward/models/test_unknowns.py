@@ -227,7 +227,7 @@ def test_what_is_not_supported_is_refused_at_once(nonlinear, mesh):
         "no data of 'y', give the prior's mean and variance": lambda: rp.invert(model, prior=prior | {y: None}),
         "must say whose it is": lambda: rp.invert(model, None, data, prior=rp.GaussianPrior(KERNEL)),
         "not one of the model's unknowns": lambda: rp.invert(model, {other: data[0]}, prior=prior),
-        "as its Normal prior": lambda: rp.invert(model, {robin: data[0]}, prior=prior),
+        "as its prior": lambda: rp.invert(model, {robin: data[0]}, prior=prior),
         "an expanded state": lambda: rp.invert(model, **inputs, settings="paper"),
         "neither the state nor an unknown": lambda: rp.invert(model, None, rp.Integral(other * dx, 1.0), prior=prior),
         "needs a 0-form": lambda: rp.Integral(u * fd.TestFunction(u.function_space()) * dx, 1.0),

@@ -100,8 +100,7 @@ def test_bad_observations_are_refused():
 
 def test_repeated_measurements_are_merged_with_their_scatter():
     space = Space(fd.FunctionSpace(fd.UnitIntervalMesh(2), "DG", 0))
-    merged = locate(
-        space, rp.Observations([0.1, 0.2, 0.7, 0.8], [1.0, 3.0, 5.0, 5.0], [0, 0, 0.2, 0.2])
-    ).merge_replicates()
+    sets = [rp.Observations([0.1, 0.2], [1.0, 3.0]), rp.Observations([0.7, 0.8], [5.0, 5.0], 0.2)]
+    merged = locate(space, sets).merge_replicates()
     order = np.argsort(merged.values)
     assert np.allclose(merged.values[order], [2, 5]) and np.allclose(merged.noise[order], [1, 0.2 / 2**0.5])

@@ -86,7 +86,7 @@ def test_more_samples_extend_a_run_and_fewer_lose_nothing(finished, tmp_path, so
     invert(tmp_path, 10)
     assert np.array_equal(invert(tmp_path, SAMPLES).coefficients, finished[1].coefficients)
     assert len(invert(tmp_path, 5)) == 5 and len(invert(tmp_path, SAMPLES)) == SAMPLES
-    assert solved == list(range(SAMPLES))
+    assert sorted(solved) == list(range(SAMPLES))
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")

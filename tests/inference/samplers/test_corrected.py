@@ -131,7 +131,7 @@ def test_accepted_moves_that_go_nowhere_do_not_pass(monkeypatch):
     """Euclidean steps must be as short as the valley of an exact measurement is narrow."""
     tiny_steps = moves.Tuning("euclidean", 1e-4, 2, None, np.zeros((1, 3)))
     monkeypatch.setattr(moves, "DENSE_SIDE", 0)
-    monkeypatch.setattr(pilot, "BUDGET", {"euclidean": 20})
+    monkeypatch.setitem(pilot.BUDGET, "euclidean", 20)
     monkeypatch.setattr(pilot, "trials", lambda *arguments: [(tiny_steps, 1.0, 0)])
     with pytest.warns(rp.InversionWarning, match="cannot be bounded"):
         posterior = rp.invert(**curve(), samples=20)
