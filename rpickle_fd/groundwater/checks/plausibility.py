@@ -33,9 +33,8 @@ def check_plausibility(inversion: SiteInversion) -> list[Notice]:
     if not solutions:
         text = f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}"
         return [Notice(text, level="fatal")]
-    return _check_heads(inversion, solutions) + _check_bounds(inversion, solutions) or _check_discharges(
-        inversion, solutions
-    )
+    of_heads = _check_heads(inversion, solutions) + _check_bounds(inversion, solutions)
+    return of_heads or _check_discharges(inversion, solutions)
 
 
 def _check_bounds(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:

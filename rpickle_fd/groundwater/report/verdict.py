@@ -151,9 +151,9 @@ def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str
             sentences.append(
                 f"The {name} is only bounded at {count_text(count, 'well')}, which no error or coverage here includes. "
                 f"The result keeps to the bounds at {kept} of {count}, within its uncertainty."
-                + f" Its mean is beyond one by {size} at most."
-                * bool(worst)
             )
+            if worst:
+                sentences[-1] += f" Its mean is beyond one by {size} at most."
     return sentences
 
 

@@ -98,4 +98,5 @@ def clip_to_bounds(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def bounds_text(limits: np.ndarray, digits: int = 6) -> str:
     """Return one well's lower and upper ``limits`` as text, such as "<104.2"."""
-    return " and ".join(f"{sign}{each:.{digits}g}" for sign, each in zip(SIGNS, limits, strict=True) if each == each)
+    pairs = zip(SIGNS, limits, strict=True)
+    return " and ".join(f"{sign}{limit:.{digits}g}" for sign, limit in pairs if not np.isnan(limit))
