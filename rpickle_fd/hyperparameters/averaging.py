@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from rpickle_fd.inference.hyperparameters import Averaging, HyperparameterDraw, Hyperparameters, Lens, Suspect
+from rpickle_fd.inference.hyperparameters import Averaging, Hyperparameters, Lens, Suspect
 from rpickle_fd.runtime.arrays import Array, random_stream
 from .components import CovarianceModel
 from .empirical_bayes import EmpiricalBayes
@@ -38,44 +38,63 @@ Explanation = tuple[int, float] | Lens | None
 
 def averaged_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters:
     """Return the hyperparameters for the likeliest explanations, with draws unless all are the same. Collective."""
-    linear_model, fit = empirical_bayes.linear_model, empirical_bayes.fit
-    specs = linear_model.inputs.prior_specs
-    has_hyperpriors = any(spec.hyperpriors for spec in specs) or bool(linear_model.data.sampled_scales)
-    count = DRAWS_WITH_HYPERPRIORS if has_hyperpriors else DRAWS
-    power = POWER if empirical_bayes.fields and not has_hyperpriors else 1.0
+    linear_model, specs = empirical_bayes.linear_model, empirical_bayes.linear_model.inputs.prior_specs
+    has_hyperpriors = linear_model.inputs.has_hyperpriors
     suspects = [_explanations(empirical_bayes, each) for each in empirical_bayes.outlier_result.probabilities]
-    selector = StepwiseSelector(linear_model, empirical_bayes.outliers, empirical_bayes.optional_components(True))
-    alternatives = {each: _windowed(shares) for each, shares in selector.inclusion_probabilities(fit).items()}
-    decisions: list[dict[Any, float]] = [*suspects, *alternatives.values()]
-    columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
-    choices = [tuple(column[k] for column in columns) for k in range(count)]
-
-    scores = _latin_hypercube(count, 1 + len(alternatives) + sum(map(len, fit.covariance_model.values())))
-    weights: list[float] = []
-    draws: list[HyperparameterDraw] = []
-    for choice in dict.fromkeys(choices):
-        explanations, variances = choice[: len(suspects)], dict(zip(alternatives, choice[len(suspects) :], strict=True))
-        model = {each: values for each, values in fit.covariance_model.items() if each not in variances}
-        model |= {each: np.array([variance]) for each, variance in variances.items() if variance}
-        numbers = [k for k in range(count) if choices[k] == choice]
-        likelihood = MarginalLikelihood(linear_model, _excluded(explanations))
-        stated = likelihood.with_stated_priors(likelihood.fit(model, fit_scales=False).covariance_model)
-        models, shares = likelihood.draws(stated, scores[numbers, 1:], power)
-        weights += (shares * len(numbers) / count).tolist()
-        models = list(map(rescaled, models, np.exp(DISCREPANCY * scores[numbers, 0])))
-        draws += [_with_explanations(empirical_bayes, each, explanations).as_draw for each in models]
+    draws, weights = _weighted_draws(empirical_bayes, suspects)
 
     likeliest = [_likeliest(each) for each in suspects]
     likelihood = MarginalLikelihood(linear_model, _excluded(likeliest))
-    central = likelihood.with_stated_priors(likelihood.fit(fit.covariance_model).covariance_model)
-    base = _with_explanations(empirical_bayes, rescaled(central), likeliest)
-    base = replace(base, suspects=_by_observation(suspects))
-    distinct = [draw for k, draw in enumerate(draws) if draw not in draws[:k]]
-    if distinct == [base.as_draw] and not has_hyperpriors:
-        return base
-    totals = np.bincount([distinct.index(draw) for draw in draws], weights)
+    central = likelihood.with_stated_priors(likelihood.fit(empirical_bayes.fit.covariance_model).covariance_model)
+    if has_hyperpriors:  # Under the stated priors, the draws may have found a better mode.
+        starts = central, likelihood.with_stated_priors(central | draws[np.argmax(weights)][0])
+        fits = [likelihood.fit(start, held=start) for start in starts]
+        central = min(fits, key=lambda fit: fit.neg_log_evidence).covariance_model
+    result = _with_explanations(empirical_bayes, rescaled(central), likeliest)
+    result = replace(result, suspects=_by_observation(suspects))
+
+    values = [_with_explanations(empirical_bayes, *draw).as_draw for draw in draws]
+    distinct = [each for k, each in enumerate(values) if each not in values[:k]]
+    if distinct == [result.as_draw] and not has_hyperpriors:
+        return result
+    totals = np.bincount([distinct.index(each) for each in values], weights)
     means, hyperpriors = [spec.mean for spec in specs], [spec.hyperpriors for spec in specs]
-    return replace(base, averaging=Averaging(base.as_draw, distinct, totals, means, hyperpriors))
+    return replace(result, averaging=Averaging(result.as_draw, distinct, totals, means, hyperpriors))
+
+
+def _weighted_draws(
+    empirical_bayes: EmpiricalBayes, suspects: Sequence[dict[Explanation, float]]
+) -> tuple[list[tuple[CovarianceModel, Sequence[Explanation]]], list[float]]:
+    """Return draws of a covariance model with an explanation for each of the ``suspects``, and their weights."""
+    linear_model, fitted = empirical_bayes.linear_model, empirical_bayes.fit.covariance_model
+    has_hyperpriors = linear_model.inputs.has_hyperpriors
+    count = DRAWS_WITH_HYPERPRIORS if has_hyperpriors else DRAWS
+    power = POWER if empirical_bayes.fields and not has_hyperpriors else 1.0
+    selector = StepwiseSelector(linear_model, empirical_bayes.outliers, empirical_bayes.optional_components(True))
+    optional = selector.inclusion_probabilities(empirical_bayes.fit)
+    decisions: list[dict[Any, float]] = [*suspects, *map(_windowed, optional.values())]
+    columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
+    choices = [tuple(column[k] for column in columns) for k in range(count)]
+    normals = _latin_hypercube(count, 1 + len(optional) + sum(map(len, fitted.values())))
+    # Stated hyperpriors may have a far mode. The first column, which is otherwise for the discrepancy, selects half.
+    explored = has_hyperpriors & (normals[:, 0] > 0)
+
+    draws, weights = [], []
+    for choice in dict.fromkeys(choices):
+        explanations, variances = choice[: len(suspects)], dict(zip(optional, choice[len(suspects) :], strict=True))
+        model = {each: values for each, values in fitted.items() if each not in variances}
+        model |= {each: np.array([variance]) for each, variance in variances.items() if variance}
+        likelihood = MarginalLikelihood(linear_model, _excluded(explanations))
+        widened = likelihood.fit(model, fit_scales=False).covariance_model
+        model = likelihood.with_stated_priors(widened)
+        if not has_hyperpriors:  # Extra noise is drawn as it was judged, and does not grow to please a narrow prior.
+            model |= {each: values for each, values in widened.items() if len(values) == 1}
+        numbers = [k for k in range(count) if choices[k] == choice]
+        models, shares = likelihood.draws(model, normals[numbers, 1:], power, explored[numbers])
+        factors = np.exp(DISCREPANCY * normals[numbers, 0])
+        draws += [(rescaled(each, factor), explanations) for each, factor in zip(models, factors, strict=True)]
+        weights += (shares * len(numbers) / count).tolist()
+    return draws, weights
 
 
 def rescaled(covariance_model: CovarianceModel, factor: float = np.exp(DISCREPANCY**2 / 2)) -> CovarianceModel:
@@ -106,10 +125,9 @@ def _windowed(probabilities: dict[Alternative, float]) -> dict[Alternative, floa
 
 def _likeliest(explanations: dict[Explanation, float]) -> Explanation:
     """Return the most probable of the ``explanations``. Lenses of all sizes count as one."""
-    of_lenses = sum(share for each, share in explanations.items() if isinstance(each, Lens))
-    return max(
-        explanations, key=lambda each: (of_lenses * isinstance(each, Lens) or explanations[each], explanations[each])
-    )
+    lenses: dict[Explanation, float] = {each: share for each, share in explanations.items() if isinstance(each, Lens)}
+    rivals = lenses if sum(lenses.values()) >= max(explanations.values()) else explanations
+    return max(rivals, key=rivals.__getitem__)
 
 
 def _by_observation(suspects: Sequence[dict[Explanation, float]]) -> list[Suspect]:
@@ -140,7 +158,8 @@ def _latin_hypercube(count: int, size: int) -> Array:
 
 def _excluded(explanations: Sequence[Explanation]) -> dict[int, float]:
     """Return the error of each value that says nothing of the hyperparameters: an outlier, or one in a lens."""
-    return dict((each.row, each.amplitude) if isinstance(each, Lens) else each for each in explanations if each)
+    blamed = [each for each in explanations if each is not None]
+    return dict((each.row, each.amplitude) if isinstance(each, Lens) else each for each in blamed)
 
 
 def _with_explanations(

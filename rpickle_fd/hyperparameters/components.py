@@ -171,9 +171,14 @@ class StatedPrior(VarianceComponent):
     """The prior that the user gave whole for part ``index`` of the unknowns. Its variance is a factor on that."""
 
     index: int
+    is_gaussian: bool
 
     optional = False
     baseline = stated_variance = 1.0
+
+    def hyperprior(self, log: float) -> tuple[float, float, float]:
+        """Any width is as likely as another for a prior that is not Gaussian, whose linearization hides its tails."""
+        return super().hyperprior(log) if self.is_gaussian else (0.0, 0.0, 1e-3)
 
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         return linear_model.stated_covariances[self.index]

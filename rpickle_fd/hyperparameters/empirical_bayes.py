@@ -57,7 +57,11 @@ class EmpiricalBayes:
         self._units: list[float] = []
         self._set_outliers(gross_outliers(data))
         model: CovarianceModel = dict(map(MaternVariance.simplest, self.fields.values()))
-        model |= {StatedPrior(index): np.ones(1) for index, spec in enumerate(inputs.prior_specs) if spec.field}
+        model |= {
+            StatedPrior(index, not spec.marginal): np.ones(1)
+            for index, spec in enumerate(inputs.prior_specs)
+            if spec.field
+        }
         model |= {NoiseScale(index): np.array([1.0, 0.0]) for index in range(len(data.sampled_scales))}
         self.fit = CovarianceFit(model, np.inf)
         self.initial_problem = self._initial_problem()
@@ -86,6 +90,7 @@ class EmpiricalBayes:
         self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size, noise)
         self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
         initial_map = minimum.point.coefficients, minimum.point.residual
+        self._set_outliers(gross_outliers(data))
         self._linearize_at(minimum)
         del minimum
         self._iterate_to_fixed_point(self.optional_components(with_all_extra_noise=True), may_stop_at_once=False)
@@ -120,7 +125,7 @@ class EmpiricalBayes:
         return hyperparameters
 
     def _initial_problem(self) -> ReducedProblem:
-        """Return the loosened problem. A gross outlier of the state is taken back if the prior can reach it."""
+        """Return the loosened problem. Its MAP does fit a gross outlier of the state that the prior can reach."""
         data = self._inputs.data
         problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import lsq_linear
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 from rpickle_fd.runtime.arrays import Array
 from .components import LOG_PRIOR_STD, CovarianceModel, VarianceComponent
@@ -63,28 +64,37 @@ class MarginalLikelihood:
         self.anomaly = linear_model.anomaly(outliers)
         self.fixed_covariance = linear_model.fixed_covariance(outliers)
 
-    def fit(self, start: CovarianceModel, fit_scales: bool = True, goal: float = np.inf) -> CovarianceFit:
+    def fit(
+        self,
+        start: CovarianceModel,
+        fit_scales: bool = True,
+        goal: float = np.inf,
+        held: Container[VarianceComponent] = (),
+    ) -> CovarianceFit:
         """Return the best variances from ``start`` on, and with ``fit_scales`` the best log scales too.
 
-        The fit of the log scales is cut short if the objective cannot get below the ``goal``.
+        The fit of the log scales is cut short if the objective cannot get below the ``goal``. The variances of the
+        ``held`` components stay as they are.
         """
-        return _AverageInformationNewton(self, start).minimize(fit_scales, goal)
+        return _AverageInformationNewton(self, start, held).minimize(fit_scales, goal)
 
     def with_stated_priors(self, fitted: CovarianceModel) -> CovarianceModel:
         """Return a ``fitted`` model with each stated variance as it was stated, and its log scales fitted to that."""
         stated = {each: np.append(each.stated_variance or values[0], values[1:]) for each, values in fitted.items()}
         if not any(each.stated_variance and len(fitted[each]) > 1 for each in fitted):
             return stated
-        return _AverageInformationNewton(self, stated, held=stated).minimize(True, np.inf).covariance_model
+        return self.fit(stated, held=stated).covariance_model
 
-    def draws(self, fitted: CovarianceModel, scores: Array, power: float) -> tuple[list[CovarianceModel], Array]:
+    def draws(
+        self, fitted: CovarianceModel, normals: Array, power: float, explored: Array
+    ) -> tuple[list[CovarianceModel], Array]:
         """Return draws of the posterior and their weights, by importance sampling about a ``fitted`` model.
 
-        ``scores`` has a row of standard normal numbers for each draw, with at least one for each value of the model.
-        The marginal likelihood is raised to the ``power``.
+        ``normals`` has a row of standard normal numbers for each draw, with at least one for each value of the model.
+        The marginal likelihood is raised to the ``power``. Draws in the mask ``explored`` come from the hyperprior.
         """
         held = [each for each in fitted if each.stated_variance]
-        return _AverageInformationNewton(self, fitted, held).draws(scores, power)
+        return _AverageInformationNewton(self, fitted, held).draws(normals, power, explored)
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
@@ -104,7 +114,7 @@ class _AverageInformationNewton:
     """
 
     def __init__(
-        self, likelihood: MarginalLikelihood, start: CovarianceModel, held: Container[VarianceComponent] = ()
+        self, likelihood: MarginalLikelihood, start: CovarianceModel, held: Container[VarianceComponent]
     ) -> None:
         self._likelihood = likelihood
         self._components = list(start)
@@ -139,26 +149,30 @@ class _AverageInformationNewton:
             trial = better
         return CovarianceFit(self._model(trial.logs), trial.neg_log_evidence)
 
-    def draws(self, scores: Array, power: float) -> tuple[list[CovarianceModel], Array]:
-        """Draw from a widened Laplace approximation at the start, with truncated importance weights.
+    def draws(self, normals: Array, power: float, explored: Array) -> tuple[list[CovarianceModel], Array]:
+        """Draw from a mixture of a widened Laplace approximation at the start, and a normal hyperprior.
 
-        See Ionides, J. Comput. Graph. Stat. 17 (2008) 295.
+        The importance weights are truncated (Ionides, J. Comput. Graph. Stat. 17 (2008) 295).
         """
         free = np.flatnonzero(self._is_drawn & (self._lowest < self._highest))
-        logs = np.tile(self._start, (len(scores), 1))
-        weights = np.ones(len(scores))
+        logs = np.tile(self._start, (len(normals), 1))
+        weights = np.ones(len(normals))
         if len(free):
-            white = scores[:, : len(free)]
+            white = normals[:, : len(free)]
             _, information = self._derivatives(self._evaluate(self._start), free)
             information = power * information + (1 - power) * np.diag(self._hyperpriors(self._start)[2, free])
             # An optional component that is there is not as free to vanish as its hyperprior says.
             information += np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)
-            logs[:, free] += la.solve_triangular(la.cholesky(information / (1 + len(free) ** -0.5)), white.T).T
+            upper = la.cholesky(information / (1 + len(free) ** -0.5))
+            near = self._start[free] + la.solve_triangular(upper, white.T).T
+            logs[:, free] = drawn = np.where(explored[:, None], LOG_PRIOR_STD * white, near)
+            of_near = norm.logpdf((drawn - self._start[free]) @ upper.T).sum(axis=1) + np.log(np.diag(upper)).sum()
+            of_far = norm.logpdf(drawn, scale=LOG_PRIOR_STD).sum(axis=1)
+            of_proposal = logsumexp([of_near, of_far], axis=0, b=[[np.mean(~explored)], [np.mean(explored)]])
             logs = np.clip(logs, self._lowest, self._highest)
             of_priors = np.array([self._hyperpriors(each)[0].sum() for each in logs])
             of_data = np.array([self._evaluate(each).neg_log_evidence for each in logs]) - of_priors
-            weights = softmax(0.5 * np.sum(white**2, axis=1) - power * of_data - of_priors)
-            weights = np.minimum(weights, len(weights) ** -0.5)
+            weights = np.minimum(softmax(-power * of_data - of_priors - of_proposal), len(weights) ** -0.5)
         return [self._model(each) for each in logs], weights / weights.sum()
 
     def _model(self, logs: Array) -> CovarianceModel:

@@ -5,9 +5,10 @@ from its leave-one-out prediction. The stated noise is taken to be Gaussian. The
 heavy-tailed, since real fields have channels and lenses, and a fitted noise is itself uncertain.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -44,6 +45,8 @@ NEIGHBOURS = 8
 LENS_RADII = (0.03, 0.1, 0.2, 0.35)
 #: A lens is less probable than a bad reading beyond about this many standard deviations of its field.
 LENS_SCALE = 100.0
+
+Key = TypeVar("Key")
 
 
 def gross_outliers(data: ObservationSet) -> dict[int, float]:
@@ -95,7 +98,7 @@ def find_outliers(
     if not excluded:
         return OutlierResult(fit, {})
     test = _OutlierTest(linear_model, fit, excluded)
-    outliers, predictions = test.outliers()
+    outliers, predictions, log_odds = test.outliers()
     fit = fit if outliers.keys() == excluded.keys() else refit(fit, outliers)
     group = linear_model.data.group
     for number in np.unique(group[list(outliers)]).tolist():
@@ -103,7 +106,9 @@ def find_outliers(
     # The tails of an extra noise are no suspects. They only looked so under a fit that left them out.
     noisy = {each.group for each in fit.covariance_model if isinstance(each, ExtraNoise)} - set(group[list(outliers)])
     suspects = {row: each for row, each in predictions.items() if group[row] not in noisy}
-    return OutlierResult(fit, outliers, suspects, test.probabilities(outliers, suspects))
+    return OutlierResult(
+        fit, outliers, suspects, test.probabilities(outliers, {row: log_odds[row] for row in suspects})
+    )
 
 
 def _or_extra_noise(
@@ -157,7 +162,12 @@ def lens_probabilities(
             effect = superobs.weights @ (data.operator(y, u) - data.operator(point.y, point.u))
             gain = effect @ inverse @ (anomaly - effect / 2)
             logs[lens] = np.nan_to_num(gain, nan=-np.inf) + log_odds - np.log(len(LENS_RADII))
-    return dict(zip(logs, softmax([*logs.values(), 0.0]).tolist(), strict=False))
+    return _from_log_odds(logs)
+
+
+def _from_log_odds(log_odds: dict[Key, float]) -> dict[Key, float]:
+    """Return the probabilities of exclusive alternatives, from their log odds against none of them."""
+    return dict(zip(log_odds, softmax([*log_odds.values(), 0.0])[:-1].tolist(), strict=True))
 
 
 class _OutlierTest:
@@ -196,33 +206,36 @@ class _OutlierTest:
         averaged, errors = self._averaged_suspects(isolated | in_contradicted)
         return _by_row(errors, averaged | (in_contradicted & ~self._is_averaged))
 
-    def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
-        """Return the excluded values that are more likely outliers than not, and every suspect's prediction.
+    def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]], dict[int, float]]:
+        """Return the excluded values that are more likely outliers than not, and what each suspect's last test gave.
 
-        A prediction is the error and its variance when the suspect was last tested. One that is cleared may clear
-        others.
+        That is its error with the variance, and its log odds. A suspect that is cleared may clear others.
         """
         excluded = self._excluded.copy()
         predictions: dict[int, tuple[float, float]] = {}
+        log_odds: dict[int, float] = {}
         while True:
             errors, variances, informed = self._leave_one_out(excluded)
-            predictions |= {row: (errors[row], variances[row]) for row in np.flatnonzero(excluded).tolist()}
-            cleared = np.flatnonzero(excluded)[self._log_odds(excluded, errors, variances, informed) < 0]
-            if not len(cleared):
-                return _by_row(errors, excluded), predictions
+            rows = np.flatnonzero(excluded).tolist()
+            predictions |= {row: (errors[row], variances[row]) for row in rows}
+            log_odds |= zip(rows, self._log_odds(excluded, errors, variances, informed), strict=True)
+            if not (cleared := [row for row in rows if log_odds[row] < 0]):
+                return _by_row(errors, excluded), predictions, log_odds
             excluded[cleared] = False
 
-    def probabilities(self, outliers: OutlierResiduals, rows: Iterable[int]) -> list[dict[tuple[int, float], float]]:
-        """Return :attr:`OutlierResult.probabilities` for the suspects in ``rows``, given the likeliest ``outliers``."""
+    def probabilities(
+        self,
+        outliers: OutlierResiduals,
+        log_odds: dict[int, float],
+    ) -> list[dict[tuple[int, float], float]]:
+        """Return :attr:`OutlierResult.probabilities` from the suspects' ``log_odds`` and the likeliest ``outliers``."""
         excluded = np.isin(np.arange(len(self._data)), list(outliers))
-        errors, variances, informed = self._leave_one_out(excluded)
-        tested = np.isin(np.arange(len(self._data)), list(rows))
-        log_odds = self._log_odds(tested, errors, variances, informed)
+        errors, variances, _ = self._leave_one_out(excluded)
         inverse = self._predictions(excluded).inverse
         single = self._superobs.single
         is_rival = self._superobs.is_single & (_may_be_outlier(self._data) & ~self._excluded)[single]
         found = []
-        for row, own in zip(np.flatnonzero(tested).tolist(), log_odds, strict=True):
+        for row, own in log_odds.items():
             logs = {(row, float(errors[row])): own}
             if excluded[row] and not self._is_averaged[row]:
                 # These are the others' leave-one-out errors once the outlier is taken back, by a rank-one update.
@@ -233,7 +246,7 @@ class _OutlierTest:
                 gains = _outlier_gain(rivals, 1 / precisions) - _outlier_gain(errors[row], variances[row])
                 keys = zip(single[is_rival].tolist(), rivals.tolist(), strict=True)
                 logs |= dict(zip(keys, own + gains, strict=True))
-            found.append(dict(zip(logs, softmax([*logs.values(), 0.0]).tolist(), strict=False)))
+            found.append(_from_log_odds(logs))
         return found
 
     def _log_odds(self, tested: Array, errors: Array, variances: Array, informed: Array) -> Array:
@@ -331,7 +344,7 @@ class _OutlierTest:
 
 
 def _outlier_log_density(errors: Array, variances: Array) -> Array:
-    """Return the log of the prior probability of an outlier times the density of its error, which has no scale."""
+    """Return the log prior probability of an outlier, plus the log density of its error with that as its own noise."""
     return norm.logpdf(1.0) - np.log(np.abs(errors) + np.sqrt(variances)) - OUTLIER_PENALTY
 
 

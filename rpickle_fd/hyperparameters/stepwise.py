@@ -4,6 +4,7 @@ A covariance model is scored by its negative log marginal likelihood, hyperprior
 each component. The lowest score wins.
 """
 
+from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from scipy.special import expit
@@ -51,10 +52,10 @@ class StepwiseSelector:
         found = {}
         for component in self._optional:
             if component in model:
-                present, absent = fit, self._likelihood.fit(_without(model, component), fit_scales=False)
+                present, absent = fit, self._refit_for(component, _without(model, component))
             elif not self._is_negligible(component, with_all):
                 start = model | {component: with_all.covariance_model[component]}
-                present, absent = self._likelihood.fit(start, fit_scales=False), fit
+                present, absent = self._refit_for(component, start), fit
             else:
                 continue
             probability = float(expit(score(absent) - score(present)))
@@ -109,7 +110,6 @@ class StepwiseSelector:
 
     def _fit_candidate(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> CovarianceFit:
         """Fit from ``start``. Stop early if the score cannot get under ``to_beat``, or ``new`` vanishes."""
-        # A noise can replace only those of its own group, which keeps the time linear in the number of groups.
         rivals = [each for each in [*self._optional, new] if _may_replace(new, each)]
         goal = to_beat - _penalty(each for each in start if each is new or each not in rivals)
         fit = self._likelihood.fit(self._extended(start, rivals), fit_scales=False)
@@ -125,11 +125,21 @@ class StepwiseSelector:
             if self._is_negligible(component, fit) and len(fewer) == len(fit.covariance_model) - 1:
                 fit = CovarianceFit(fewer, fit.neg_log_evidence)
                 continue
-            simpler = self._likelihood.fit(fewer, fit_scales=False)
+            simpler = self._refit_for(component, fewer)
             if score(simpler) < score(fit):
                 fit = simpler
                 has_changed = True
+        model = fit.covariance_model
+        if len(noises := [each for each in model if isinstance(each, ExtraNoise) and each in tried]) > 1:
+            quiet = self._likelihood.fit({each: model[each] for each in model if each not in noises}, fit_scales=False)
+            if score(quiet) < score(fit):  # Each was cheap only because of the others.
+                fit, has_changed = quiet, True
         return self._likelihood.fit(fit.covariance_model) if has_changed else fit
+
+    def _refit_for(self, changed: VarianceComponent, start: CovarianceModel) -> CovarianceFit:
+        """Fit the variances of ``start``, in which one component has ``changed``. Other groups' noises are held."""
+        held = {each for each in start if each != changed and not _may_replace(changed, each)}
+        return self._likelihood.fit(start, fit_scales=False, held=held)
 
     def _is_negligible(self, component: VarianceComponent, fit: CovarianceFit) -> bool:
         """Return whether the fitted variance of ``component`` is near its lower bound."""
@@ -143,13 +153,24 @@ class StepwiseSelector:
 
 
 def _may_replace(new: VarianceComponent, old: VarianceComponent) -> bool:
-    """Return whether ``new`` may make ``old`` needless. A correlated noise cannot for another group's extra noise."""
-    return not (isinstance(new, CorrelatedNoiseVariance) and isinstance(old, ExtraNoise) and new.group != old.group)
+    """Return whether ``new`` may make ``old`` needless. A noise cannot for another group's extra noise.
+
+    That keeps the time linear in the number of groups.
+    """
+    if isinstance(new, CorrelatedNoiseVariance | ExtraNoise) and isinstance(old, ExtraNoise):
+        return new.group == old.group
+    return True
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:
-    """Return the sum of the penalties."""
-    return sum(each.penalty for each in components)
+    """Return the sum of the penalties. Sets tend to be alike, so the k-th extra noise of a kind costs only 1/k."""
+    counts: Counter[bool] = Counter()
+    total = 0.0
+    for each in components:
+        if isinstance(each, ExtraNoise):
+            counts[each.of_parameter] += 1
+        total += each.penalty / (counts[each.of_parameter] if isinstance(each, ExtraNoise) else 1)
+    return total
 
 
 def _without(covariance_model: CovarianceModel, component: VarianceComponent) -> CovarianceModel:

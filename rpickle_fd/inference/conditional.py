@@ -2,6 +2,7 @@
 
 The samples average over the hyperparameters: each is a sample of the conditional problem of one draw. A problem from
 :func:`pose` has the most probable ones, and is called the *base* here. All samples are stored in its coefficients.
+In any of these problems, ``averaging.current`` has the hyperparameters of that problem itself.
 """
 
 from dataclasses import replace
@@ -26,7 +27,7 @@ def conditional_problem(base: ReducedProblem, draw: HyperparameterDraw) -> Reduc
     """Return the problem of one ``draw``. It shares with ``base`` whatever the draw leaves alone. Collective."""
     averaging = cast(Averaging, base.averaging)
     prior = base.prior
-    if (draw.priors, draw.lenses) != (averaging.base.priors, averaging.base.lenses):
+    if (draw.priors, draw.lenses) != (averaging.current.priors, averaging.current.lenses):
         parts = base.model.unknowns.parts
         factors = [_factor(base, draw, index) for index in range(len(parts))]
         prior = prior.with_gaussian(stack_factors(factors, [part.place for part in parts]))
@@ -40,7 +41,7 @@ def with_noise(problem: ReducedProblem, noise: FittedNoise) -> ReducedProblem:
 
 def draw_of(problem: Problem) -> HyperparameterDraw:
     """Return the hyperparameters on which a ``problem`` with averaging is conditional."""
-    return cast(Averaging, problem.averaging).base
+    return cast(Averaging, problem.averaging).current
 
 
 def with_lenses(factor: CovarianceFactor, space: Space, added: list[Lens], removed: list[Lens]) -> CovarianceFactor:
@@ -48,6 +49,7 @@ def with_lenses(factor: CovarianceFactor, space: Space, added: list[Lens], remov
     if added == removed:
         return factor
     shift = sum(each.on(space) for each in added) - sum(each.on(space) for each in removed)
+    # The mean may move only as the factor allows: within its modes, and not at nodes that are measured exactly.
     return replace(factor, mean=factor.field(factor.coefficients_of(factor.mean + shift)))  # type: ignore[type-var]
 
 
@@ -96,7 +98,7 @@ def _with_draw(problem: ReducedProblem, prior: PriorMap, draw: HyperparameterDra
     likelihood = problem.likelihood
     if draw.noise != likelihood.fitted:
         likelihood = likelihood.with_fitted(draw.noise)
-    averaging = replace(cast(Averaging, problem.averaging), base=draw)
+    averaging = replace(cast(Averaging, problem.averaging), current=draw)
     return problem.with_parts(prior=prior, likelihood=likelihood, averaging=averaging)
 
 
@@ -105,8 +107,8 @@ def _factor(base: ReducedProblem, draw: HyperparameterDraw, index: int) -> Covar
     averaging = cast(Averaging, base.averaging)
     space = base.model.unknowns.parts[index].space
     factor = unstack_factors(base.prior.gaussian)[index]
-    held = averaging.base.lenses_of(index)
+    held = averaging.current.lenses_of(index)
     prior = draw.priors[index]
-    if prior is not None and prior != averaging.base.priors[index]:
+    if prior is not None and prior != averaging.current.priors[index]:
         factor, held = factor.for_field(prior.on(space, averaging.given_means[index])), []
     return with_lenses(factor, space, draw.lenses_of(index), held)

@@ -99,12 +99,12 @@ class Averaging:
     """The posterior of the hyperparameters, as ``draws`` with ``weights``, over which the samples average.
 
     Attributes:
-        base: the values in the problem that has this averaging.
+        current: the values in the problem that has this averaging.
         given_means: for each part of the unknowns, the mean that the user gave for a prior that is otherwise open.
         hyperpriors: for each part, the distribution that the user gave for its ``variance`` or ``length``, by name.
     """
 
-    base: HyperparameterDraw
+    current: HyperparameterDraw
     draws: list[HyperparameterDraw]
     weights: Array
     given_means: list[float | PriorMean | None]
@@ -113,7 +113,7 @@ class Averaging:
     @property
     def has_hyperpriors(self) -> bool:
         """Whether the user gave the distribution of any hyperparameter, be it a prior's or the noise's."""
-        return any(self.hyperpriors) or bool(self.base.noise.scale_scores)
+        return any(self.hyperpriors) or bool(self.current.noise.scale_scores)
 
     @property
     def groups_with_extra_noise(self) -> list[int]:

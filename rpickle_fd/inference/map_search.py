@@ -55,7 +55,7 @@ def _with_other_minima(driver: Driver, starts: int | None) -> MapEstimate:
     done = 0
     count = starts or initial_start_count(problem)
     while count:
-        descend = partial(_descend, multistart, first, done)
+        descend = partial(_descend, problem, multistart, first, done)
         table = replace(driver, samples=count).table(f"starts-{done}", problem.size, descend, label="multistart")
         minima = zip(table.rows, table.stats["loss"].tolist(), table.stats["is_minimum"].tolist(), strict=True)
         modes.add([LocalMinimum(np.array(row), loss, is_minimum) for row, loss, is_minimum in minima])
@@ -66,9 +66,17 @@ def _with_other_minima(driver: Driver, starts: int | None) -> MapEstimate:
     return modes.estimate(done)
 
 
-def _descend(multistart: MultiStart, first: MapEstimate, done: int, numbers: range) -> list[Row]:
-    """Return where the descent from the one start in ``numbers`` ends. ``done`` starts were made in earlier batches."""
-    minimum = multistart.coarse_descent(done + numbers[0], from_minimum=True)
+def _descend(problem: Problem, multistart: MultiStart, first: MapEstimate, done: int, numbers: range) -> list[Row]:
+    """Return where the descent from the one start in ``numbers`` ends. ``done`` starts were made in earlier batches.
+
+    Heavy-tailed noise lets a descent from the prior ignore far data, so the first start is then the Gaussian fit.
+    """
+    number = done + numbers[0]
+    minimum: LocalMinimum | None
+    if number == 0 and (light_tailed := problem.light_tailed) is not problem:
+        minimum = refined_minimum(problem, refined_minimum(light_tailed, first.coefficients).coefficients)
+    else:
+        minimum = multistart.coarse_descent(number, from_minimum=True)
     if minimum is None or (minimum.converged and multistart.is_same_minimum(minimum)):
         minimum = LocalMinimum(first.coefficients, first.loss, True)
     elif np.isfinite(minimum.loss):

@@ -147,6 +147,11 @@ class Problem(Objective):
         return []
 
     @property
+    def light_tailed(self) -> "Problem":
+        """The problem with Gaussian noise in place of heavy-tailed noise. Without any, it is this one."""
+        return self
+
+    @property
     def unsmoothed(self) -> "Problem":
         """The problem whose loss is exact. That is this one, unless its prior has facies, whose steps it smooths."""
         return self

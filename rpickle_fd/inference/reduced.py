@@ -132,6 +132,11 @@ class ReducedProblem(Problem):
     def unsmoothed(self) -> "ReducedProblem":
         return self if self.prior.unsmoothed is self.prior else self._with_exact_facies
 
+    @property
+    def light_tailed(self) -> "ReducedProblem":
+        likelihood = self.likelihood.light_tailed
+        return self if likelihood is self.likelihood else self.with_parts(likelihood=likelihood)
+
     @cached_property
     def _with_exact_facies(self) -> "ReducedProblem":
         return self.with_parts(prior=self.prior.unsmoothed)

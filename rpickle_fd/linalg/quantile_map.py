@@ -51,6 +51,8 @@ class QuantileMap:
             low, high = map(float, distribution.support())
         except (AttributeError, TypeError, ValueError):
             raise InputError(wrong) from None
+        if np.abs(quantiles[np.abs(SCORES) <= 1]).max() > 1e100:
+            raise InputError(f"{name} is too wide for floating-point numbers: 16% of its values or more exceed 1e100")
         with np.errstate(all="ignore"):
             unbounded = np.where(np.isfinite(low), np.log(quantiles - low), 0.0)
             unbounded -= np.where(np.isfinite(high), np.log(high - quantiles), 0.0)

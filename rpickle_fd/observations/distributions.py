@@ -44,6 +44,11 @@ class NoiseDistribution(ABC):
         """Whether the scale has a prior distribution, and is sampled."""
         return isinstance(self.scale, QuantileMap)
 
+    @property
+    def light_tailed(self) -> "NoiseDistribution":
+        """The distribution itself; or if its tails are heavy, one with which far values still attract a descent."""
+        return self
+
     def with_scale(self, scale: Array | None) -> Self:
         """Return a copy with another ``scale``, unless the scale is sampled."""
         result = copy.copy(self)
@@ -142,6 +147,10 @@ class StudentT(ContinuousNoise):
         super().__post_init__()
         require_positive("dof", self.dof)
 
+    @property
+    def light_tailed(self) -> NoiseDistribution:
+        return Gaussian(self.scale)
+
     def residual(self, predicted: Array, observed: Array, scale: Array) -> tuple[Array, Array]:
         error, slope = self._standardized(predicted, observed, scale)
         square = np.maximum(error**2 / self.dof, 1e-200)
@@ -197,6 +206,7 @@ class LogNormal(ContinuousNoise):
 class Poisson(NoiseDistribution):
     """Counts, whose expected value is the prediction. For an exposure, observe ``expression=exposure * u``.
 
+    A negative prediction counts as an expected value of zero.
     The residual is the deviance residual (McCullagh and Nelder, Generalized Linear Models (1989), section 2.4).
 
     Example:

@@ -55,6 +55,16 @@ class Likelihood:
         vars(result)["operator"] = self.operator
         return result
 
+    @property
+    def light_tailed(self) -> "Likelihood":
+        """The likelihood with Gaussian noise in place of heavy-tailed noise. Without any, it is this one."""
+        noise = self.noise
+        if not isinstance(noise, NonGaussianNoise) or all(each.light_tailed is each for each, _ in noise.distributions):
+            return self
+        result = self.with_fitted(self.fitted)
+        vars(result)["noise"] = replace(noise, distributions=[(d.light_tailed, r) for d, r in noise.distributions])
+        return result
+
     def with_simulated_data(self, y: Array, u: Array, scores: Array) -> "Likelihood":
         """Return the likelihood of data that are simulated for ``y`` and ``u``, from standard normal ``scores``."""
         shift = self.shift + (self.residual(y, u) + scores)

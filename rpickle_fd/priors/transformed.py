@@ -39,6 +39,11 @@ class Facies:
         """The standard deviation of the values."""
         return float(self.values.std())
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return self.values.min(), self.values.max()
+
     def derivatives(self, scores: Array, smoothing: float) -> tuple[Array, Array, Array]:
         """Return the smoothed step function at the ``scores``, and its first and second derivatives.
 
@@ -128,7 +133,8 @@ class NodalTransform:
 class TransformedPrior(PriorMap):
     """The ``latent`` Gaussian field, with ``transforms`` applied to some of its parts.
 
-    With a ``smoothing``, :meth:`linearize` gives facies smoothed steps, and so differs from :meth:`field`.
+    With a ``smoothing``, :meth:`linearize` gives facies smoothed steps, and so differs from :meth:`field`. With 0 its
+    values are exact, and only its slopes are those of smoothed steps.
     """
 
     latent: CovarianceFactor

@@ -27,7 +27,7 @@ _REMEDIES = {
     "dry": (
         "The head of a dry well is below its bottom. To use that bound, name the column of the bottom's elevation "
         'under [wells.columns], as bottom = "...", or that of its depth below the ground, as well_depth = "...". Or '
-        "write the bound in the cell, as <104.2 for a head or >30 for a depth."
+        "write only the bound in the cell, as <104.2 for a head or >30 for a depth."
     ),
     "censored": (
         "A measurement can be used as a bound if < or > stands before its number: the head of a flowing well is > its "

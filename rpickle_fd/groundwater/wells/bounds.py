@@ -12,11 +12,16 @@ from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.inputs.headings import BOTTOMS, MEASURED, heading_key
 from rpickle_fd.groundwater.tables.cells import read_column, split_sign
 from rpickle_fd.groundwater.tables.columns import Record, WellRecords
-from rpickle_fd.groundwater.tables.rejections import Rejection, rejection_kind
+from rpickle_fd.groundwater.tables.rejections import Rejection
 from rpickle_fd.groundwater.tables.table import is_blank
 
 #: The signs of a lower and of an upper limit.
 SIGNS = (">", "<")
+#: The signs for which the codes of a qualifier stand, in lower case and without punctuation.
+_CODES = dict.fromkeys(("u", "nd", "bdl", "lt", "lessthan", "below", "nondetect", "notdetected"), "<")
+_CODES |= dict.fromkeys(("gt", "greaterthan", "above"), ">")
+#: A cell that says that a well is dry, and nothing else.
+_DRY = r"\(?(well )?(d|dry|trocken|sec|seco|droog)( well)?[.)]?"
 #: The words in the heading of a column that may give a well's bottom.
 _BOTTOM = r"bottom|(well|hole|total|drill\w*)_?depth|depth_of_(the_)?(well|hole)|^td(_|$)"
 
@@ -25,13 +30,19 @@ def stated_sign(record: Record, name: str) -> str:
     """Return "<" or ">" if the cell in the column ``name`` is a bound, by its own sign or the qualifier; or else ""."""
     if is_blank(cell := record.get(name, "")):
         return ""
-    return split_sign(cell)[0] or split_sign(record.get("qualifier", ""))[0]
+    return split_sign(cell)[0] or _qualifier_sign(record)
+
+
+def _qualifier_sign(record: Record) -> str:
+    """Return the sign for which a record's qualifier stands, or ""."""
+    code = record.get("qualifier", "")
+    return split_sign(code)[0] or _CODES.get(re.sub(r"[\W_]", "", str(code).lower()), "")
 
 
 def is_dry(record: Record) -> bool:
-    """Return whether a record has a word such as "dry" in place of its water level."""
+    """Return whether a record has just a word such as "dry" in place of its water level."""
     cells = (record.get(name, "") for name in ("head", "depth"))
-    return any(isinstance(cell, str) and rejection_kind(cell) == "dry" for cell in cells)
+    return any(isinstance(cell, str) and re.fullmatch(_DRY, cell.strip().lower()) for cell in cells)
 
 
 def clear_unclear_qualifiers(rows: WellRecords) -> list[Rejection]:
@@ -42,10 +53,13 @@ def clear_unclear_qualifiers(rows: WellRecords) -> list[Rejection]:
                 f"{rows.path}: the signs under '{heading}' are ignored. If they mark the measurements as bounds, write "
                 f'qualifier = "{heading}" under [wells.columns], and otherwise qualifier = false'
             )
+    codes = {str(each["qualifier"]) for each in rows.records if "qualifier" in each and not _qualifier_sign(each)}
+    if unknown := sorted(code for code in codes if not is_blank(code)):
+        rows.notices.remark(f"Values with the qualifier {brief_list(unknown)} are taken as measured, not as bounds.")
     rejections = []
     for record in rows.records:
         filled = [name for name in MEASURED if not is_blank(record.get(name, ""))]
-        if len(filled) > 1 and split_sign(record.get("qualifier", ""))[0]:
+        if len(filled) > 1 and _qualifier_sign(record):
             text = f"'{record['qualifier']}' may belong to its {' or its '.join(filled)}: write it before that number"
             rejections.append(Rejection("unreadable", record["row"], record["name"], text))
             record.update(dict.fromkeys(filled, ""))

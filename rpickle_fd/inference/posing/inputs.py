@@ -15,7 +15,8 @@ from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.expansion import Expansion, expand, require_modes
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern
-from rpickle_fd.priors.transformed import Facies
+from rpickle_fd.priors.transformed import Facies, Marginal
+from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .prior_specs import PriorSpec
 
@@ -45,14 +46,15 @@ class InversionInputs:
         for index, spec in enumerate(self.prior_specs):
             if spec.field is None:
                 _require_prior_is_determined(spec, bool((self.parameter_data.block == index).any()))
+            if spec.marginal is not None:
+                _require_possible_values(spec.marginal, self.parameter_data, self.parameter_data.block == index)
         if settings.residual_variance and model.steady is None:
             raise InputError(ONLY_STEADY)
         if settings.parameter_modes is not None and not model.unknowns.one_field:
             raise InputError("parameter_modes is for one scalar field: several unknowns keep their whole priors")
         if settings.parameter_modes is not None:
             self.require_gaussian("parameter_modes")
-        has_hyperpriors = any(spec.hyperpriors for spec in self.prior_specs) or self.data.sampled_scales
-        if has_hyperpriors and not settings.cross_validate:
+        if self.has_hyperpriors and not settings.cross_validate:
             raise InputError("a hyperparameter with a distribution is sampled, which needs cross_validate=True")
         if any(spec.field is None for spec in self.prior_specs) and not settings.cross_validate:
             self.require_gaussian("fitting a prior with cross_validate=False")
@@ -68,6 +70,11 @@ class InversionInputs:
             return data
         groups = [replace(each, may_have_extra_noise=False) for each in data.groups]
         return replace(data.with_columns(trusted=np.ones(len(data), dtype=bool)), groups=groups)
+
+    @property
+    def has_hyperpriors(self) -> bool:
+        """Whether the user gave the distribution of any hyperparameter, be it a prior's or the noise's."""
+        return any(spec.hyperpriors for spec in self.prior_specs) or bool(self.data.sampled_scales)
 
     @property
     def has_facies(self) -> bool:
@@ -109,6 +116,24 @@ class InversionInputs:
         exact = int(np.sum(data.exact))
         reason = f" (the size of the space or ensemble{detail}, less {exact} exact data)"
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
+
+
+def _require_possible_values(marginal: Marginal, data: LocatedObservations, is_own: Array) -> None:
+    """Refuse direct measurements, in the mask ``is_own``, that a field with this ``marginal`` cannot be fitted to."""
+    low, high = marginal.support
+    is_possible = (low <= data.values) & (data.values <= high)
+    if isinstance(marginal, Facies) and is_own.any():
+        if len(set(np.sign(np.diff(marginal.values)))) > 1:
+            raise InputError(
+                "facies with direct measurements need values that rise or fall in turn. To keep this order, give the "
+                "values 0, 1, 2 and so on, and turn those into the property in the form"
+            )
+        is_between_nodes = data.operator.max(axis=1).toarray().ravel() < 1 - 1e-6
+        is_possible &= is_between_nodes | np.isclose(data.values[:, None], marginal.values, 1e-6, 0).any(axis=1)
+    for row in np.flatnonzero(is_own & (data.noise == 0) & ~is_possible)[:1]:
+        raise InputError(
+            f"{data.names[row]} has the exact value {data.values[row]:g}, which its prior rules out: give it a noise"
+        )
 
 
 def _require_prior_is_determined(spec: PriorSpec, measured: bool) -> None:

@@ -79,7 +79,8 @@ def _trajectory(start: ReducedLinearization, transform: NodalTransform, rng: np.
 def _next_crossing(scores: Array, low: Array, high: Array) -> tuple[float, int, int]:
     """Return when a node first leaves its interval, that node, and 1 for upward or −1 for downward.
 
-    The rows of ``scores`` are the values and their velocities.
+    The rows of ``scores`` are the values and their velocities. Only outward crossings count, so a node that has just
+    come in over a bound is not found there again.
     """
     radius, phase = np.hypot(*scores), np.arctan2(scores[1], scores[0])
     with np.errstate(invalid="ignore"):

@@ -66,7 +66,7 @@ def move_hyperparameters(base: Problem, state: ManifoldPoint, rng: np.random.Gen
     if any(averaging.hyperpriors):
         for _ in range(PCN_PROPOSALS):
             state = _move_priors(cast(ReducedProblem, base), state, rng)
-    return _move_noise_scales(state, rng) if averaging.base.noise.scale_scores else state
+    return _move_noise_scales(state, rng) if averaging.current.noise.scale_scores else state
 
 
 def _conditional_mass(mass: LowRankMassMatrix, base: ReducedProblem, modes: Modes) -> LowRankMassMatrix:
