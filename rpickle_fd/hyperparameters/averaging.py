@@ -64,7 +64,7 @@ def averaged_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters
 
 def _weighted_draws(
     empirical_bayes: EmpiricalBayes, suspects: Sequence[dict[Explanation, float]]
-) -> tuple[list[tuple[CovarianceModel, Sequence[Explanation]]], list[float]]:
+) -> tuple[list[tuple[CovarianceModel, tuple[Explanation, ...]]], list[float]]:
     """Return draws of a covariance model with an explanation for each of the ``suspects``, and their weights."""
     linear_model, fitted = empirical_bayes.linear_model, empirical_bayes.fit.covariance_model
     has_hyperpriors = linear_model.inputs.has_hyperpriors

@@ -105,7 +105,7 @@ def find_outliers(
         fit, outliers = _or_extra_noise(linear_model, fit, outliers, number)
     # The tails of an extra noise are no suspects. They only looked so under a fit that left them out.
     noisy = {each.group for each in fit.covariance_model if isinstance(each, ExtraNoise)} - set(group[list(outliers)])
-    suspects = {row: each for row, each in predictions.items() if group[row] not in noisy}
+    odds = {row: each for row, each in log_odds.items() if group[row] not in noisy}
     return OutlierResult(
         fit, outliers, suspects, test.probabilities(outliers, {row: log_odds[row] for row in suspects})
     )
@@ -206,7 +206,7 @@ class _OutlierTest:
         averaged, errors = self._averaged_suspects(isolated | in_contradicted)
         return _by_row(errors, averaged | (in_contradicted & ~self._is_averaged))
 
-    def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]], dict[int, float]]:
+    def outliers(self) -> tuple[OutlierResiduals, dict[int, tuple[float, float]], dict[int, float]]:
         """Return the excluded values that are more likely outliers than not, and what each suspect's last test gave.
 
         That is its error with the variance, and its log odds. A suspect that is cleared may clear others.

@@ -138,7 +138,7 @@ class StepwiseSelector:
 
     def _refit_for(self, changed: VarianceComponent, start: CovarianceModel) -> CovarianceFit:
         """Fit the variances of ``start``, in which one component has ``changed``. Other groups' noises are held."""
-        held = {each for each in start if each != changed and not _may_replace(changed, each)}
+        held = {each for each in start if not _may_replace(changed, each)}
         return self._likelihood.fit(start, fit_scales=False, held=held)
 
     def _is_negligible(self, component: VarianceComponent, fit: CovarianceFit) -> bool:
@@ -153,13 +153,13 @@ class StepwiseSelector:
 
 
 def _may_replace(new: VarianceComponent, old: VarianceComponent) -> bool:
-    """Return whether ``new`` may make ``old`` needless. A noise cannot for another group's extra noise.
+    """Return whether ``new`` may make ``old`` needless. A noise cannot for the extra noise of a like group.
 
     That keeps the time linear in the number of groups.
     """
-    if isinstance(new, CorrelatedNoiseVariance | ExtraNoise) and isinstance(old, ExtraNoise):
-        return new.group == old.group
-    return True
+    if isinstance(new, ExtraNoise) and isinstance(old, ExtraNoise):
+        return new == old or new.of_parameter != old.of_parameter
+    return not (isinstance(new, CorrelatedNoiseVariance) and isinstance(old, ExtraNoise) and new.group != old.group)
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:

@@ -43,6 +43,17 @@ def near(expected):
     return pytest.approx(np.array(expected, dtype=float), nan_ok=True)
 
 
+@pytest.mark.parametrize("cell", ["Dry @ 106.5", "dry (<106.5)", "nearly dry", "dry?"])
+def test_a_cell_that_says_more_than_dry_is_refused(tmp_path, cell):
+    with pytest.raises(rp.InputError, match="write only the bound"):
+        read(tmp_path, f"x,y,head,b\n1,2,{cell},101\n", columns={"bottom": "b"})
+
+
+def test_a_qualifier_that_is_no_bound_is_named(tmp_path):
+    wells = read(tmp_path, "x,y,head,qualifier\n1,2,7,E\n3,4,8,\n")
+    assert wells.head == near([7, 8]) and any("qualifier E" in text for text in wells.notices.remarks)
+
+
 @pytest.mark.parametrize(
     "content, named, bounds",
     [
@@ -53,7 +64,7 @@ def near(expected):
         *((f"x,y,head\n1,2,{cell}\n", {}, [-3, NAN]) for cell in (">-3", "≥ -3", ">= -3 m")),
         ("x;y;head\n1;2;<0,5\n", {}, [NAN, 0.5]),
         ("x,y,head (ft)\n1,2,>100\n", {}, [100 * FOOT, NAN]),
-        ("x,y,head,qualifier\n1,2,7,<\n", {}, [NAN, 7]),
+        *((f"x,y,head,qualifier\n1,2,7,{code}\n", {}, [NAN, 7]) for code in ("<", "U", "N.D.", "less than")),
         ("x,y,z,dtw\n1,2,100,>30\n", DEPTHS, [NAN, 70]),
         ("x,y,z,dtw,status\n1,2,100,<0,flowing\n", DEPTHS, [100, NAN]),
         ("x,y,z,dtw,flag\n1,2,100,30 ft,>\n", DEPTHS | {"qualifier": "flag"}, [NAN, 100 - 30 * FOOT]),

@@ -27,6 +27,34 @@ def test_one_value_far_from_the_prior_is_never_explained_away(value):
     assert np.mean(abs(sampled_values(posterior.parameter) / value - 1) < 0.02) > 0.3
 
 
+@pytest.mark.parametrize("truth", [3, 20])
+def test_one_bad_value_does_not_turn_the_others_into_noise(truth):
+    values = truth + np.array([0, 0.05, 0.1, -truth, -0.1, -0.05])
+    posterior = rp.invert(**cellwise(lambda a, x: a, values, 0.1, rp.Normal(0, 1)), samples=50)
+    assert float(posterior.parameter.mean) == pytest.approx(truth * 500 / 501, abs=0.03)
+    assert posterior.diagnostics.figures["wild_state"] == ["point 3"]
+
+
+def test_extra_noise_does_not_grow_to_please_a_far_prior():
+    values = 20 + 0.5 * np.array([-0.7, -1.26, -0.62, 0.04, 1.3, 1.2])
+    posterior = rp.invert(**cellwise(lambda a, x: a, values, 0.1, rp.Normal(0, 1)), samples=100)
+    (extra,) = posterior.hyperparameters.values()
+    assert np.median(extra) == pytest.approx(values.std(ddof=1), rel=0.25)
+
+
+def test_a_value_in_the_tail_of_a_heavy_tailed_prior_gets_no_extra_noise():
+    assert rp.pose(**cellwise(lambda a, x: a, [4.0], 1.0, stats.cauchy(0, 0.1))).averaging is None
+
+
+def test_many_small_sets_with_too_little_noise_get_nearly_the_interval_of_the_true_noise():
+    case = cellwise(lambda a, x: a, 1 + 0.3 * np.random.default_rng(0).standard_normal(180), 0.1, rp.Normal(0, 1))
+    whole = case.pop("state_data")
+    sets = [rp.Observations(whole.points[k::30], whole.values[k::30], 0.1) for k in range(30)]
+    field = rp.invert(**case, state_data=sets, samples=200).parameter
+    assert float(field.std) == pytest.approx(0.3 / 180**0.5, rel=0.35)
+    assert float(field.mean) == pytest.approx(whole.values.mean(), abs=float(field.std))
+
+
 def lens_case(values=(-3.0,), heads=40):
     mesh = fd.UnitSquareMesh(10, 10)
     V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)

@@ -84,6 +84,24 @@ def test_a_sampled_scale_and_the_unknown_are_those_of_quadrature(kind, unit):
     require_distribution(np.log(sampled), logs, logsumexp(joint, axis=0, b=np.gradient(grid)[:, None]))
 
 
+@pytest.mark.parametrize("level, dof", [(20, 10), (13, 3)])
+def test_far_values_that_agree_are_not_lost_in_heavy_tails(level, dof):
+    values, grid = level + np.array([0, 0.1, -0.1, 0.05, -0.05, 0.02]), np.linspace(-5, 25, 30001)
+    case = cellwise(lambda a, x: a, values, rp.noise.StudentT(0.1, dof), rp.Normal(0, 1))
+    log_density = stats.t.logpdf(values, dof, grid[:, None], 0.1).sum(axis=1) - grid**2 / 2
+    require_distribution(sampled_values(rp.invert(**case, samples=50).parameter), grid, log_density)
+
+
+@pytest.mark.parametrize("level", [slow(5), 7, slow(8)])
+def test_a_sampled_scale_has_both_of_its_modes(level):
+    values, grid = level + np.array([0, 0.1, -0.1, 0.05, -0.05, 0.02]), np.linspace(-5, 10, 1501)
+    case = cellwise(lambda a, x: a, values, rp.noise.Gaussian(stats.halfcauchy()), rp.Normal(0, 1))
+    scales = np.geomspace(1e-3, 1e3, 300)[:, None]
+    joint = stats.norm.logpdf(values[:, None, None], grid, scales).sum(axis=0) - grid**2 / 2
+    joint += stats.halfcauchy.logpdf(scales) + np.log(scales)
+    require_distribution(sampled_values(rp.invert(**case, samples=200).parameter), grid, logsumexp(joint, axis=0))
+
+
 def test_a_minimization_returns_from_a_prediction_that_is_impossible():
     for noise in (rp.noise.Poisson(), rp.noise.LogNormal(0.1)):
         problem = rp.pose(**cellwise(lambda a, x: a, [400, 400], noise, rp.Normal(-10, 1000)))

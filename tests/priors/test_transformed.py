@@ -128,6 +128,10 @@ def test_a_normal_distribution_is_a_gaussian_prior():
     assert float(posterior.parameter.map) == pytest.approx(2.0, abs=1e-5)
 
 
+def measured(prior, value):
+    return rp.pose(**two_cells(prior, rp.Observations([0.5], [value])))
+
+
 @pytest.mark.parametrize(
     "make, message",
     [
@@ -135,6 +139,10 @@ def test_a_normal_distribution_is_a_gaussian_prior():
         (lambda: rp.CopulaPrior(KERNEL, stats.poisson(3)), "continuous"),
         (lambda: rp.CopulaPrior(KERNEL, stats.lognorm), "with its parameters"),
         (lambda: rp.CopulaPrior(KERNEL, stats.gamma(-1)), "with its parameters"),
+        (lambda: rp.CopulaPrior(KERNEL, stats.invgamma(0.001, scale=0.001)), "too wide"),
+        (lambda: measured(rp.CopulaPrior(KERNEL, stats.uniform(0.5, 1)), 0.3), "point 0 has the exact value 0.3"),
+        (lambda: measured(rp.FaciesPrior(KERNEL, [1, 5], [0.5, 0.5]), 3.3), "point 0 has the exact value 3.3"),
+        (lambda: measured(rp.FaciesPrior(KERNEL, [1, 5, 2], [0.5, 0.3, 0.2]), 5.0), "rise or fall in turn"),
         (lambda: rp.FaciesPrior(KERNEL, [1, 2], [0.5, 0.6]), "add up to 1"),
         (lambda: rp.FaciesPrior(KERNEL, [1, 2, 3], [0.5, 0.5]), "one for each facies"),
         (lambda: rp.invert(**two_cells(rp.CopulaPrior(KERNEL, stats.gamma(2))), method="rpickle"), "not Gaussian"),

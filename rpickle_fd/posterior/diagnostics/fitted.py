@@ -73,7 +73,7 @@ def _report_coverage(kind: str, errors: Array, z: Array, has_outliers: bool) -> 
 
 def _report_outliers(data: ObservationSet, suspects: list[Suspect], kind: str) -> Finding:
     """Name the observations of one ``kind`` that may be outliers, the farthest off first."""
-    names = data.column("names")
+    names = data.column("names").tolist()
     if len(set(own_names := getattr(data, kind).names)) < len(own_names):  # Each set counts its points from 0.
         names = [f"{name} of set {number}" for name, number in zip(names, data.column("data_set"), strict=True)]
     own = [each for each in suspects if each.outlier and data.groups[data.group[each.row]].kind == kind]
