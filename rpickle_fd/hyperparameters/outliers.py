@@ -106,9 +106,7 @@ def find_outliers(
     # The tails of an extra noise are no suspects. They only looked so under a fit that left them out.
     noisy = {each.group for each in fit.covariance_model if isinstance(each, ExtraNoise)} - set(group[list(outliers)])
     odds = {row: each for row, each in log_odds.items() if group[row] not in noisy}
-    return OutlierResult(
-        fit, outliers, suspects, test.probabilities(outliers, {row: log_odds[row] for row in suspects})
-    )
+    return OutlierResult(fit, outliers, {row: predictions[row] for row in odds}, test.probabilities(outliers, odds))
 
 
 def _or_extra_noise(
