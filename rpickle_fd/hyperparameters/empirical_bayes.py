@@ -139,17 +139,14 @@ class EmpiricalBayes:
     def _try_adopting(self, new: VarianceComponent, candidate: CovarianceFit) -> bool:
         """Adopt the ``candidate`` with the ``new`` component if it still wins at its own MAP. Return whether it did.
 
-        Otherwise the old covariance model comes back. A refined prior must not make a value of the parameter an
-        outlier: one that rules out a channel is no better.
+        Otherwise the old covariance model comes back.
         """
         outlier_result, to_beat = self.outlier_result, self.score
         point_before = self._linearization_point, self._latent_point
         self.fit = candidate
         self._relinearize()
         self._iterate_to_fixed_point(self.optional_components(), may_stop_at_once=True)
-        new_outliers = list(self.outliers.keys() - outlier_result.outliers.keys())
-        loses_values = isinstance(new, MaternVariance) and not self._inputs.data.is_state[new_outliers].all()
-        if new in self.fit.covariance_model and self.score < to_beat and not loses_values:
+        if new in self.fit.covariance_model and self.score < to_beat:
             return True
         self._accept(outlier_result)
         self._linearization_point, self._latent_point = point_before
