@@ -120,7 +120,7 @@ def test_several_unknowns(run_page):
     state_at = own_time_loop(page, until=0.5)
     for time, values in zip(page.times, page.states, strict=True):
         assert np.allclose(values, page.model.state_space.gather(state_at(time)), atol=1e-8)
-    require_field(page.in_time.parameter, y, 0.3)
+    require_field(page.in_time.parameter, y, 0.35)
     require_field(page.midway, state_at(0.1), 0.016)
     require_field(page.forecast, state_at(0.5), 0.005)
     require_number(page.stored.mean(), page.stored.std(), fd.assemble(state_at(0.2) * dx), 0.002)

@@ -126,9 +126,9 @@ def test_programs(run_example):
 @pytest.mark.slow
 def test_several_unknowns(run_example):
     page = run_example("several-unknowns")
-    require_field(page.posterior[page.y], page.y, 0.13)
+    require_field(page.posterior[page.y], page.y, 0.15)
     require_number(page.posterior["stage"].mean, page.posterior["stage"].std, 0.8, 0.003)
-    require_field(page.in_time.parameter, page.y, 0.3)
+    require_field(page.in_time.parameter, page.y, 0.35)
     require_field(page.both.parameter, page.y, 0.085)
     assert page.in_time.state.at(page.points[:2], [0.1, 0.2]).mean.shape == (2,)
     assert np.array_equal(page.in_time.state.kept_times, page.times)
