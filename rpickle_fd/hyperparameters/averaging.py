@@ -76,8 +76,7 @@ def _weighted_draws(
     columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
     choices = [tuple(column[k] for column in columns) for k in range(count)]
     normals = _latin_hypercube(count, 1 + len(optional) + sum(map(len, fitted.values())))
-    # Stated hyperpriors may have a far mode. The first column, which is otherwise for the discrepancy, selects half.
-    explored = has_hyperpriors & (normals[:, 0] > 0)
+    explored = has_hyperpriors & (np.arange(count) % 2 == 1)  # Stated hyperpriors may have a far mode.
 
     draws, weights = [], []
     for choice in dict.fromkeys(choices):

@@ -20,7 +20,7 @@ from .outliers import OutlierResult
 
 
 def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effect: bool) -> Hyperparameters:
-    """Return the most probable hyperparameters and their draws. Collective over the mesh.
+    """Return the central hyperparameters and their draws. Collective over the mesh.
 
     They come with the leave-one-out predictions and the degrees of freedom for signal.
     """

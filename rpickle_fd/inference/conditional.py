@@ -1,7 +1,7 @@
 """The problem conditional on one draw of the hyperparameters.
 
 The samples average over the hyperparameters: each is a sample of the conditional problem of one draw. A problem from
-:func:`pose` has the most probable ones, and is called the *base* here. All samples are stored in its coefficients.
+:func:`pose` has central ones, and is called the *base* here. All samples are stored in its coefficients.
 In any of these problems, ``averaging.current`` has the hyperparameters of that problem itself.
 """
 

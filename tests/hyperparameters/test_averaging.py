@@ -55,6 +55,15 @@ def test_many_small_sets_with_too_little_noise_get_nearly_the_interval_of_the_tr
     assert float(field.mean) == pytest.approx(whole.values.mean(), abs=float(field.std))
 
 
+def test_a_sampled_scale_does_not_narrow_an_open_prior():
+    case = diffusion()
+    direct, heads = case.data
+    unsure = rp.Observations(heads.points, heads.values, rp.noise.Gaussian(stats.lognorm(0.01, scale=0.003)))
+    averaging = rp.pose(case.model, direct, unsure).averaging
+    logs = np.log([draw.priors[0].variance for draw in averaging.draws])
+    assert averaging.weights @ logs == pytest.approx(np.log(averaging.current.priors[0].variance / 1.38), abs=0.35)
+
+
 def lens_case(values=(-3.0,), heads=40):
     mesh = fd.UnitSquareMesh(10, 10)
     V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)

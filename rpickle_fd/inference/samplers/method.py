@@ -22,7 +22,7 @@ class SamplingMethod(ABC):
     Attributes:
         name: the value of ``method=`` that selects it.
         correlated: whether its samples are successive states of Markov chains.
-        averages: whether its samples average over the hyperparameters. Otherwise they have the most probable ones.
+        averages: whether its samples average over the hyperparameters. Otherwise they have the central ones.
         needs_gaussian_parts: whether it rests on a Gaussian prior and Gaussian noise.
         takes_facies: whether it corrects for the smoothing of the steps between facies.
     """

@@ -92,7 +92,7 @@ def _report_averaging(posterior: Posterior, problem: Problem) -> Iterator[Findin
         return
     if posterior.method is not None and not posterior.method.averages:
         yield Finding(
-            "The samples have the most probable hyperparameters and outliers, and lack their uncertainty.",
+            "The samples have only the central hyperparameters and outliers, and lack their uncertainty.",
             "The default method averages over them.",
         )
     intervals = {name: np.quantile(values, [0.05, 0.95]) for name, values in posterior.hyperparameters.items()}
