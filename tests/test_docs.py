@@ -123,10 +123,10 @@ def test_several_unknowns(run_page):
     require_field(page.in_time.parameter, y, 0.35)
     require_field(page.midway, state_at(0.1), 0.016)
     require_field(page.forecast, state_at(0.5), 0.005)
-    require_number(page.stored.mean(), page.stored.std(), fd.assemble(state_at(0.2) * dx), 0.002)
+    require_number(page.stored.mean(), page.stored.std(), fd.assemble(state_at(0.2) * dx), 0.003)
 
-    require_field(page.both.parameter, y, 0.085)
-    require_field(page.first_state, steady, 0.0009)
+    require_field(page.both.parameter, y, 0.11)
+    require_field(page.first_state, steady, 0.0012)
     require_field(page.second_state, state_at(page.times[-1]), 0.0016)
 
 

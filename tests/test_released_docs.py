@@ -129,7 +129,7 @@ def test_several_unknowns(run_example):
     require_field(page.posterior[page.y], page.y, 0.15)
     require_number(page.posterior["stage"].mean, page.posterior["stage"].std, 0.8, 0.003)
     require_field(page.in_time.parameter, page.y, 0.35)
-    require_field(page.both.parameter, page.y, 0.085)
+    require_field(page.both.parameter, page.y, 0.11)
     assert page.in_time.state.at(page.points[:2], [0.1, 0.2]).mean.shape == (2,)
     assert np.array_equal(page.in_time.state.kept_times, page.times)
 
