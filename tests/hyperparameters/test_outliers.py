@@ -111,6 +111,14 @@ def test_repeats_with_no_majority_are_named():
     assert distance(posterior, case, np.arange(1, 20)) < 0.3
 
 
+@pytest.mark.parametrize("other, expected", [("well 3", "well 3 of set 0"), ("spring", "well 3")])
+def test_an_outlier_gets_its_set_only_if_another_set_has_its_name(other, expected):
+    case = source_problem(fd.UnitIntervalMesh(40), 40)
+    wells = spoiled(case.data, {3: 0.05}, names=[f"well {k}" for k in range(40)])
+    bounds = rp.Observations([0.5, 0.5], [-9.0, 9.0], 0.01, censored=[">", "<"], names=[other] * 2)
+    assert fitted(case, [wells, bounds]).diagnostics.figures["wild_state"] == [expected]
+
+
 def test_a_value_whose_square_overflows_is_refused():
     with pytest.raises(rp.InputError, match="leave out what was not measured"):
         rp.Observations([0.1, 0.2], [1.0, np.finfo(float).min])

@@ -1,5 +1,6 @@
 """Reports the noise that was fitted beyond what was stated, and how well the observations predict each other."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,9 +74,10 @@ def _report_coverage(kind: str, errors: Array, z: Array, has_outliers: bool) -> 
 
 def _report_outliers(data: ObservationSet, suspects: list[Suspect], kind: str) -> Finding:
     """Name the observations of one ``kind`` that may be outliers, the farthest off first."""
-    names = data.column("names").tolist()
-    if len(set(own_names := getattr(data, kind).names)) < len(own_names):  # Each set counts its points from 0.
-        names = [f"{name} of set {number}" for name, number in zip(names, data.column("data_set"), strict=True)]
+    located = getattr(data, kind)
+    sets_with = Counter(name for name, _ in set(zip(located.names, located.data_set, strict=True)))
+    pairs = zip(data.column("names").tolist(), data.column("data_set"), strict=True)
+    names = [f"{name} of set {number}" if sets_with[name] > 1 else name for name, number in pairs]
     own = [each for each in suspects if each.outlier and data.groups[data.group[each.row]].kind == kind]
     outliers = [(names[each.row], each.error, each.outlier) for each in own]
     for conflict in filter(None, getattr(data, kind).conflict):
