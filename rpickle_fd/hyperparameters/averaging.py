@@ -76,7 +76,7 @@ def _weighted_draws(
     columns = [_stratified(each, count, number) for number, each in enumerate(decisions)]
     choices = [tuple(column[k] for column in columns) for k in range(count)]
     normals = _latin_hypercube(count, 1 + len(optional) + sum(map(len, fitted.values())))
-    explored = has_hyperpriors & (np.arange(count) % 2 == 1)  # Stated hyperpriors may have a far mode.
+    from_prior = has_hyperpriors & (np.arange(count) % 2 == 1)  # Stated hyperpriors may have a far mode.
 
     draws, weights = [], []
     for choice in dict.fromkeys(choices):
@@ -89,7 +89,7 @@ def _weighted_draws(
         if not has_hyperpriors:  # Extra noise is drawn as it was judged, and does not grow to please a narrow prior.
             model |= {each: values for each, values in widened.items() if len(values) == 1}
         numbers = [k for k in range(count) if choices[k] == choice]
-        models, shares = likelihood.draws(model, normals[numbers, 1:], power, explored[numbers])
+        models, shares = likelihood.draws(model, normals[numbers, 1:], power, from_prior[numbers])
         factors = np.exp(DISCREPANCY * normals[numbers, 0])
         draws += [(rescaled(each, factor), explanations) for each, factor in zip(models, factors, strict=True)]
         weights += (shares * len(numbers) / count).tolist()

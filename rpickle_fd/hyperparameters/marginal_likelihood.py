@@ -86,15 +86,15 @@ class MarginalLikelihood:
         return self.fit(stated, held=stated).covariance_model
 
     def draws(
-        self, fitted: CovarianceModel, normals: Array, power: float, explored: Array
+        self, fitted: CovarianceModel, normals: Array, power: float, from_prior: Array
     ) -> tuple[list[CovarianceModel], Array]:
         """Return draws of the posterior and their weights, by importance sampling about a ``fitted`` model.
 
         ``normals`` has a row of standard normal numbers for each draw, with at least one for each value of the model.
-        The marginal likelihood is raised to the ``power``. Draws in the mask ``explored`` come from the hyperprior.
+        The marginal likelihood is raised to the ``power``. The mask ``from_prior`` marks draws of the hyperprior.
         """
         held = [each for each in fitted if each.stated_variance]
-        return _AverageInformationNewton(self, fitted, held).draws(normals, power, explored)
+        return _AverageInformationNewton(self, fitted, held).draws(normals, power, from_prior)
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
@@ -149,7 +149,7 @@ class _AverageInformationNewton:
             trial = better
         return CovarianceFit(self._model(trial.logs), trial.neg_log_evidence)
 
-    def draws(self, normals: Array, power: float, explored: Array) -> tuple[list[CovarianceModel], Array]:
+    def draws(self, normals: Array, power: float, from_prior: Array) -> tuple[list[CovarianceModel], Array]:
         """Draw from a mixture of a widened Laplace approximation at the start, and a normal hyperprior.
 
         The importance weights are truncated (Ionides, J. Comput. Graph. Stat. 17 (2008) 295).
@@ -165,10 +165,10 @@ class _AverageInformationNewton:
             information += np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)
             upper = la.cholesky(information / (1 + len(free) ** -0.5))
             near = self._start[free] + la.solve_triangular(upper, white.T).T
-            logs[:, free] = drawn = np.where(explored[:, None], LOG_PRIOR_STD * white, near)
-            of_near = norm.logpdf((drawn - self._start[free]) @ upper.T).sum(axis=1) + np.log(np.diag(upper)).sum()
-            of_far = norm.logpdf(drawn, scale=LOG_PRIOR_STD).sum(axis=1)
-            of_proposal = logsumexp([of_near, of_far], axis=0, b=[[np.mean(~explored)], [np.mean(explored)]])
+            logs[:, free] = drawn = np.where(from_prior[:, None], LOG_PRIOR_STD * white, near)
+            by_laplace = norm.logpdf((drawn - self._start[free]) @ upper.T).sum(axis=1) + np.log(np.diag(upper)).sum()
+            by_prior = norm.logpdf(drawn, scale=LOG_PRIOR_STD).sum(axis=1)
+            of_proposal = logsumexp([by_laplace, by_prior], axis=0, b=[[np.mean(~from_prior)], [np.mean(from_prior)]])
             logs = np.clip(logs, self._lowest, self._highest)
             of_priors = np.array([self._hyperpriors(each)[0].sum() for each in logs])
             of_data = np.array([self._evaluate(each).neg_log_evidence for each in logs]) - of_priors

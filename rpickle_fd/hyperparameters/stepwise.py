@@ -131,9 +131,11 @@ class StepwiseSelector:
                 has_changed = True
         model = fit.covariance_model
         if len(noises := [each for each in model if isinstance(each, ExtraNoise) and each in tried]) > 1:
-            quiet = self._likelihood.fit({each: model[each] for each in model if each not in noises}, fit_scales=False)
-            if score(quiet) < score(fit):  # Each was cheap only because of the others.
-                fit, has_changed = quiet, True
+            simpler = self._likelihood.fit(
+                {each: model[each] for each in model if each not in noises}, fit_scales=False
+            )
+            if score(simpler) < score(fit):  # Each was cheap only because of the others.
+                fit, has_changed = simpler, True
         return self._likelihood.fit(fit.covariance_model) if has_changed else fit
 
     def _refit_for(self, changed: VarianceComponent, start: CovarianceModel) -> CovarianceFit:
@@ -163,13 +165,15 @@ def _may_replace(new: VarianceComponent, old: VarianceComponent) -> bool:
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:
-    """Return the sum of the penalties. Sets tend to be alike, so the k-th extra noise of a kind costs only 1/k."""
+    """Return the sum of the penalties. Sets tend to be alike, so a kind's k-th extra noise has 1/k of its penalty."""
     counts: Counter[bool] = Counter()
     total = 0.0
     for each in components:
         if isinstance(each, ExtraNoise):
             counts[each.of_parameter] += 1
-        total += each.penalty / (counts[each.of_parameter] if isinstance(each, ExtraNoise) else 1)
+            total += each.penalty / counts[each.of_parameter]
+        else:
+            total += each.penalty
     return total
 
 

@@ -39,7 +39,7 @@ def search_for_map(
         # The driver shares the descents among the ranks and stores them, as it does samples.
         driver = Driver(problem, estimate, samples=0, seed=0, executor=executor, checkpoints=checkpoints)
         estimate = _with_other_minima(driver, starts)
-    if problem.unsmoothed is not problem:
+    if problem.has_smoothed_facies:
         state = executor.on_root(lambda: problem.unsmoothed.at(estimate.coefficients).u)
         estimate = replace(estimate, state=state)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:

@@ -147,6 +147,11 @@ class Problem(Objective):
         return []
 
     @property
+    def has_smoothed_facies(self) -> bool:
+        """Whether the prior has facies, whose steps this problem smooths for the sake of derivatives."""
+        return self.unsmoothed is not self
+
+    @property
     def light_tailed(self) -> "Problem":
         """The problem with Gaussian noise in place of heavy-tailed noise. Without any, it is this one."""
         return self

@@ -46,6 +46,8 @@ _REMEDIES = {
 }
 #: So many rejections of a kind are listed in full, and the wells of the rest are only named.
 MAX_LISTED = 8
+#: The words for a dry well, as a pattern.
+DRY_WORDS = "dry|trocken|sec|seco|droog"
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Rejection:
 def rejection_kind(cell: Any) -> str:
     """Return the kind of rejection for a cell that is no usable number."""
     text = str(cell).strip().lower()
-    if re.search(r"(?<!not )(?<!\d )\b(dry|trocken|sec|seco|droog)\b|^d$", text):
+    if re.search(rf"(?<!not )(?<!\d )\b({DRY_WORDS})\b|^d$", text):
         return "dry"
     return "censored" if re.search(r"^[<>≤≥]|^(below|above|over|under)\b|flowing|artesian", text) else "unreadable"
 

@@ -12,7 +12,7 @@ from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.inputs.headings import BOTTOMS, MEASURED, heading_key
 from rpickle_fd.groundwater.tables.cells import read_column, split_sign
 from rpickle_fd.groundwater.tables.columns import Record, WellRecords
-from rpickle_fd.groundwater.tables.rejections import Rejection
+from rpickle_fd.groundwater.tables.rejections import DRY_WORDS, Rejection
 from rpickle_fd.groundwater.tables.table import is_blank
 
 #: The signs of a lower and of an upper limit.
@@ -21,7 +21,7 @@ SIGNS = (">", "<")
 _CODES = dict.fromkeys(("u", "nd", "bdl", "lt", "lessthan", "below", "nondetect", "notdetected"), "<")
 _CODES |= dict.fromkeys(("gt", "greaterthan", "above"), ">")
 #: A cell that says that a well is dry, and nothing else.
-_DRY = r"\(?(well )?(d|dry|trocken|sec|seco|droog)( well)?[.)]?"
+_DRY = rf"\(?(well )?(d|{DRY_WORDS})( well)?[.)]?"
 #: The words in the heading of a column that may give a well's bottom.
 _BOTTOM = r"bottom|(well|hole|total|drill\w*)_?depth|depth_of_(the_)?(well|hole)|^td(_|$)"
 

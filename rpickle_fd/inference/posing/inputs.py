@@ -130,7 +130,8 @@ def _require_possible_values(marginal: Marginal, data: LocatedObservations, is_o
             )
         is_between_nodes = data.operator.max(axis=1).toarray().ravel() < 1 - 1e-6
         is_possible &= is_between_nodes | np.isclose(data.values[:, None], marginal.values, 1e-6, 0).any(axis=1)
-    for row in np.flatnonzero(is_own & (data.noise == 0) & ~is_possible)[:1]:
+    if (is_refused := is_own & (data.noise == 0) & ~is_possible).any():
+        row = np.argmax(is_refused)
         raise InputError(
             f"{data.names[row]} has the exact value {data.values[row]:g}, which its prior rules out: give it a noise"
         )

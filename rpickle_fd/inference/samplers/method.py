@@ -46,7 +46,7 @@ class SamplingMethod(ABC):
         faults = problem.non_gaussian_parts if self.needs_gaussian_parts else []
         if not faults and not self.averages and problem.averaging is not None and problem.averaging.has_hyperpriors:
             faults = ["a distribution for a hyperparameter"]
-        if not self.takes_facies and problem.unsmoothed is not problem:
+        if not self.takes_facies and problem.has_smoothed_facies:
             faults = faults or ["facies"]
         if faults:
             raise InputError(f"method='{self.name}' cannot honour {' and '.join(faults)}: use the default method")

@@ -51,12 +51,12 @@ def conditional_move(move: Move, problem: Problem, modes: Modes) -> Move:
         mean_gradients=converted_gradients(tuning.mean_gradients.T, base, problem).T,
         heavy_tails=tails / np.linalg.norm(tails, axis=-1, keepdims=True),
     )
-    hamiltonian: Hamiltonian | None = move.hamiltonian and constrained_hamiltonian(
-        problem, modes, tuning.mean_gradients
-    )
+    hamiltonian: Hamiltonian | None = None
     if isinstance(move.hamiltonian, EuclideanHamiltonian):
         mass = cast(LowRankMassMatrix, move.hamiltonian.mass)
         hamiltonian = EuclideanHamiltonian(problem, _conditional_mass(mass, cast(ReducedProblem, base), modes))
+    elif move.hamiltonian is not None:
+        hamiltonian = constrained_hamiltonian(problem, modes, tuning.mean_gradients)
     return Move(problem, modes, hamiltonian, tuning)
 
 

@@ -71,7 +71,7 @@ class Move:
         if self.jumps:
             with suppress(SolveError):
                 state = metropolis(state, *self.modes.jump(state, rng), rng)
-        if self.problem.unsmoothed is not self.problem:
+        if self.problem.has_smoothed_facies:
             state = move_facies(state, rng)
         if self.hamiltonian is None:
             return state, True

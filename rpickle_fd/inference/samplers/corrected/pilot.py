@@ -77,8 +77,9 @@ def pilot_plan(chains: PilotChains) -> Plan:
 
 def is_in_budget(problem: Problem, tuning: Tuning, moves: int) -> bool:
     """Return whether a chain can take that many ``moves`` and have steps to spare. Each move has one for facies."""
-    has_facies = problem.unsmoothed is not problem
-    return moves * tuning.steps < BUDGET[tuning.hamiltonian] and moves * has_facies < BUDGET["facies"]
+    if problem.has_smoothed_facies and moves >= BUDGET["facies"]:
+        return False
+    return moves * tuning.steps < BUDGET[tuning.hamiltonian]
 
 
 def _cheapest_plan(chains: PilotChains) -> Plan:

@@ -67,9 +67,7 @@ class Corrected(SamplingMethod):
 
     def draw(self, driver: Driver) -> Draws:
         modes = Modes(driver.problem, driver.minima)
-        may_skip = (
-            self.moves is None and not sampled_scores(driver.problem) and driver.problem.unsmoothed is driver.problem
-        )
+        may_skip = self.moves is None and not sampled_scores(driver.problem) and not driver.problem.has_smoothed_facies
         if may_skip and driver.checkpoints.stage("corrected-linearity", lambda: is_linear(driver, modes)):
             table = _run_chains(driver, "corrected-linear", modes)
             errors_over_tolerance = table.stats["_trace"]
